@@ -1,0 +1,1 @@
+"""The `isacjax` command."""

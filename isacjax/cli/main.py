@@ -1,0 +1,56 @@
+"""Parse the command line, run one subcommand, and turn users' mistakes into one-line errors."""
+
+import argparse
+import importlib
+import io
+import pkgutil
+import sys
+from collections.abc import Sequence
+
+import jax
+
+from isacjax import __version__
+from isacjax.cli import commands
+
+USAGE_ERROR, INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit codes: 0 success, 1 no feasible design or a failed check, 2 bad input, 130 Ctrl-C."""
+    # Tables and help hold characters such as ≥, which a legacy code page cannot encode.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    arguments = build_parser().parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+    try:
+        return arguments.run(arguments)
+    except (ValueError, OSError, ImportError) as error:
+        print(f"isacjax {arguments.command}: error: {error}", file=sys.stderr)
+        return USAGE_ERROR
+    except KeyboardInterrupt:
+        print(f"isacjax {arguments.command}: interrupted", file=sys.stderr)
+        return INTERRUPTED
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="isacjax",
+        description="Design beams and surface phases for secure sensing and communication.",
+    )
+    parser.add_argument("--version", action="version", version=f"isacjax {__version__}")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for found in pkgutil.iter_modules(commands.__path__):
+        module = importlib.import_module(f"{commands.__name__}.{found.name}")
+        description = module.__doc__ or ""
+        subparser = subparsers.add_parser(
+            found.name,
+            help=description.partition("\n")[0],
+            description=description,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            # An abbreviation that works today would break when a later flag shares its start.
+            allow_abbrev=False,
+        )
+        module.configure(subparser)
+        subparser.set_defaults(run=module.run)
+    return parser

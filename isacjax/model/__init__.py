@@ -1,0 +1,1 @@
+"""The problem and its metrics, in JAX alone."""

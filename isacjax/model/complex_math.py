@@ -1,0 +1,26 @@
+"""Complex arithmetic whose derivatives stay finite at zero."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact
+
+
+def abs2(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|z|², entry by entry."""
+    return z.real**2 + z.imag**2
+
+
+def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """√x, with derivative 0 at 0."""
+    zero = x == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def unit_phasor(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """z / |z|, and 1 where z is 0."""
+    z = jnp.where(z == 0, 1, z)
+    return z / jnp.abs(z)
+
+
+def nonzero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """x with its zeros replaced by 1, for use as a divisor."""
+    return jnp.where(x == 0, 1, x)

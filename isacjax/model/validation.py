@@ -1,0 +1,96 @@
+"""Turn users' arguments into arrays, or say what is wrong with them."""
+
+import operator
+import reprlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer of jit, vmap or grad, and so has no value to look at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def numeric(name: str, value: Any) -> Any:
+    """`value` as a NumPy array of numbers, or as a JAX array if it is traced. Copies no array."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or not jnp.issubdtype(array.dtype, jnp.number):
+        raise ValueError(
+            f"{name} must be a number or a rectangular array of numbers, got {reprlib.repr(value)}"
+        )
+    return array
+
+
+def require(name: str, array: Any, holds: Callable[[Any], Any], expected: str) -> None:
+    """Raise unless every entry passes `holds`. Traced arrays are left to `violation`."""
+    if is_traced(array):
+        return
+    failed = ~np.asarray(holds(array))
+    if failed.any():
+        index = np.unravel_index(failed.argmax(), failed.shape)
+        place = f" at index {[int(i) for i in index]}" if index else ""
+        raise ValueError(f"{name} must be {expected}, got {array[index]:g}{place}")
+
+
+def to_jax(name: str, array: Any, kind: type[float] | type[complex]) -> Inexact[Array, "..."]:
+    """Cast to JAX's current precision, refusing what single precision would lose."""
+    dtype = jax.dtypes.canonicalize_dtype(np.dtype(kind))
+    if is_traced(array):
+        return array.astype(dtype)
+    sizes = np.abs(array[np.isfinite(array)])
+    largest, span = float(sizes.max(initial=0)), np.finfo(dtype)
+    if span.bits == 32 and largest and not float(span.tiny) <= largest <= float(span.max):
+        raise ValueError(
+            f"{name} has size {largest:g}, outside the range of float32: change its unit, "
+            "or call jax.config.update('jax_enable_x64', True)"
+        )
+    # Stay concrete under jit, so that a constant can still be checked and used outside it.
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(array, dtype))
+
+
+def real(name: str, value: Any) -> Any:
+    """Like `numeric`, for a value that must be real."""
+    array = numeric(name, value)
+    if jnp.iscomplexobj(array):
+        raise ValueError(f"{name} must be real, got complex {reprlib.repr(value)}")
+    return array
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """`value` as a Python integer in `[least, most]`."""
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or number < least or (most is not None and number > most):
+        span = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {span}, got {reprlib.repr(value)}")
+    return number
+
+
+def require_type(name: str, value: Any, kind: type, example: str) -> None:
+    """Raise a `TypeError` that shows how to make a `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {example}, got {reprlib.repr(value)}")
+
+
+def random_key(name: str, key: Any) -> Array:
+    """`key` as one typed JAX key; both `jax.random.key` and `jax.random.PRNGKey` are taken."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise TypeError(
+        f"{name} must be one JAX key such as jax.random.key(0) (use jax.vmap for several), "
+        f"got {reprlib.repr(key)}"
+    )

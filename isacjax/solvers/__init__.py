@@ -1,0 +1,1 @@
+"""Solvers, and the one `solve` that runs and judges them all."""

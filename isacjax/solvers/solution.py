@@ -1,0 +1,93 @@
+"""What `solve` returns."""
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int
+
+from isacjax.model.design import Design
+from isacjax.model.problem import Problem
+from isacjax.model.validation import is_traced
+from isacjax.solvers import report
+from isacjax.solvers.status import Status
+
+
+class History(eqx.Module):
+    """The path of a solve. Entry i is the state after step i + 1.
+
+    Under jit or vmap the arrays have a fixed length, with NaN past `solution.steps`.
+
+    Attributes:
+        gain: The least beampattern gain in watts.
+        violation: The largest relative violation.
+        objective: What the method itself maximised at that step, with its regulariser or
+            penalty if it has one.
+    """
+
+    gain: Float[Array, " steps"]
+    violation: Float[Array, " steps"]
+    objective: Float[Array, " steps"]
+
+
+class ShadowPrices(eqx.Module):
+    """What tightening each limit by one dB costs, in the objective's unit, to first order.
+
+    All are zero or more, and zero for a limit that does not bind. For the gain they are in
+    watts per dB; `4.343 * price / solution.gain` is in dB per dB.
+
+    Attributes:
+        power: The cost of one dB less power.
+        min_sinr: The cost of one dB more SINR for each user, shape (K,).
+        max_leakage: The cost of one dB less leakage of each user's stream, shape (K,).
+    """
+
+    power: Float[Array, ""]
+    min_sinr: Float[Array, " K"]
+    max_leakage: Float[Array, " K"]
+
+
+class Solution(eqx.Module):
+    """A design, and what the public metrics say of it. It prints as a table.
+
+    Attributes:
+        problem: The problem that was solved.
+        design: The best feasible design found, or else the least violating one.
+        gain: Its least beampattern gain over the targets, in watts.
+        objective: The value of the problem's `objective`, or the gain if it has none.
+        violation: Its largest relative violation.
+        feasible: Whether that is at most 1e-6 (1e-4 with float32 arrays).
+        status: Why the solver stopped.
+        steps: How many steps it took; for `InteriorPoint`, those of the winning start.
+        history: The gain and violation after each of them.
+        shadow_prices: What each limit costs; `None` unless the solver is `InteriorPoint`.
+        solver: The solver's name.
+        backend: What did the numerical work, such as `"clarabel"`, `"mosek"` or `"jax"`.
+    """
+
+    problem: Problem
+    design: Design
+    gain: Float[Array, ""]
+    objective: Float[Array, ""]
+    violation: Float[Array, ""]
+    feasible: Bool[Array, ""]
+    status: Status
+    steps: Int[Array, ""]
+    history: History
+    shadow_prices: ShadowPrices | None
+    solver: str = eqx.field(static=True)
+    backend: str = eqx.field(static=True)
+
+    def _has_table(self) -> bool:
+        return eqx.is_array(self.gain) and self.gain.ndim == 0 and not is_traced(self)
+
+    def __repr__(self) -> str:
+        return report.as_text(self) if self._has_table() else eqx.tree_pformat(self)
+
+    def _repr_html_(self) -> str | None:
+        return report.as_html(self) if self._has_table() else None
+
+
+class NoFeasibleDesignError(RuntimeError):
+    """`solve` found no feasible design. The least violating one is in `error.solution`."""
+
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
+        super().__init__(message)
+        self.solution = solution

@@ -1,0 +1,203 @@
+"""One entry point for all solvers. It checks the arguments, and judges what comes back."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from isacjax.model import metrics
+from isacjax.model.design import Design
+from isacjax.model.precision import feasibility_tolerance, with_precision
+from isacjax.model.problem import Problem, check_design, check_problem, used_extensions
+from isacjax.model.validation import is_traced, random_key, require, require_type, whole_number
+from isacjax.solvers.base import Outcome, Progress, Request, Solver
+from isacjax.solvers.report import failure_message
+from isacjax.solvers.solution import NoFeasibleDesignError, Solution
+from isacjax.solvers.status import CODES, MESSAGES, Status
+
+_MOST_STEPS = 1_000_000
+
+
+def solve(
+    problem: Problem,
+    solver: Solver | None = None,
+    init: Design | None = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+    *,
+    key: PRNGKeyArray | None = None,
+    time_limit: float | None = None,
+    progress: Progress | None = None,
+) -> Solution:
+    """Find the feasible design with the highest gain that the solver can reach.
+
+    The work is done in float64 whatever JAX's setting is. The gain and feasibility are then
+    recomputed from the design that is returned, in the problem's units.
+
+    Args:
+        problem: One problem. For a batch, use `jax.vmap` with `InteriorPoint`.
+        solver: The method; `SCA()` by default.
+        init: A design to start from, feasible or not.
+        max_steps: The most steps to take; each solver has its own default. Running out of them
+            with a feasible design is a status, not an error.
+        throw: Whether finding no feasible design raises. Set it to False in a batch, where one
+            failure would otherwise raise for all.
+        key: A JAX key for the solver's random starts. Without one, the starts are fixed.
+        time_limit: Seconds after which to start no further step. Not for `InteriorPoint`.
+        progress: Called as `progress(step, gain, violation)` after each step. Not for
+            `InteriorPoint`, which runs as one compiled call.
+
+    Raises:
+        NoFeasibleDesignError: If no feasible design was found and `throw` is set. Under jit,
+            vmap or grad this is a runtime error of JAX instead.
+    """
+    if solver is None:
+        from isacjax.solvers.sca import SCA
+
+        solver = SCA()
+    check_problem(problem)
+    require_type("solver", solver, Solver, "a solver such as isacjax.SCA()")
+    request = _checked_request(problem, solver, init, max_steps, key, time_limit, progress)
+    _check_fit(problem, solver, request)
+
+    if solver.traceable:
+        solution = _run_compiled(problem, request.init, request.key, solver, request.max_steps)
+    else:
+        solution = _run_on_host(problem, solver, request)
+    solution = dataclasses.replace(solution, problem=problem)
+
+    if is_traced(solution):
+        return _guarded(solution) if throw else solution
+    solution = _trimmed(solution)
+    if throw and not solution.feasible:
+        raise NoFeasibleDesignError(failure_message(solution), solution)
+    return solution
+
+
+def _checked_request(
+    problem: Problem,
+    solver: Solver,
+    init: Design | None,
+    max_steps: int | None,
+    key: PRNGKeyArray | None,
+    time_limit: float | None,
+    progress: Progress | None,
+) -> Request:
+    if init is not None:
+        check_design(problem, init, "init")
+        for name in ("beamformers", "reflection"):
+            if not is_traced(array := getattr(init, name)):
+                require(f"init.{name}", np.asarray(array), np.isfinite, "finite")
+    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit > 0):
+        raise ValueError(f"time_limit must be a positive number of seconds, got {time_limit!r}")
+    if progress is not None and not callable(progress):
+        raise TypeError(f"progress must be a function of (step, gain, violation), got {progress!r}")
+    steps = solver.default_max_steps if max_steps is None else max_steps
+    return Request(
+        init=init,
+        max_steps=whole_number("max_steps", steps, 1, _MOST_STEPS),
+        key=None if key is None else random_key("key", key),
+        time_limit=time_limit,
+        progress=progress,
+    )
+
+
+def _check_fit(problem: Problem, solver: Solver, request: Request) -> None:
+    """Refuse what the solver would otherwise have to ignore."""
+    name = type(solver).__name__
+    if unsupported := [word for word in used_extensions(problem) if word not in solver.extensions]:
+        raise ValueError(
+            f"{name} cannot honour the problem's {' and '.join(unsupported)}: "
+            "use solver=isacjax.InteriorPoint()"
+        )
+    if solver.traceable:
+        for option in ("time_limit", "progress"):
+            if getattr(request, option) is not None:
+                raise ValueError(
+                    f"{name} runs as one compiled call and takes no {option}: "
+                    "use max_steps, or solver=isacjax.SCA()"
+                )
+    elif is_traced((problem, request.init, request.key, jax.device_put(np.int32(0)))):
+        raise TypeError(
+            f"{name} runs outside JAX and cannot be traced by jit, vmap or grad: "
+            "use solver=isacjax.InteriorPoint()"
+        )
+
+
+def _run_on_host(problem: Problem, solver: Solver, request: Request) -> Solution:
+    with jax.enable_x64(True):
+        wide, init = with_precision((problem, request.init), np.float64)
+        outcome = solver.run(wide, request._replace(init=init))
+        # The history stays out of jit, since each new length would compile again.
+        bare = dataclasses.replace(outcome, history=None)
+        solution = _judge_compiled(problem, bare, type(solver).__name__)
+        history = with_precision(jax.device_get(outcome.history), problem.power.dtype)
+        return dataclasses.replace(solution, history=jax.device_put(history))
+
+
+def _run_traceable(
+    problem: Problem,
+    init: Design | None,
+    key: PRNGKeyArray | None,
+    solver: Solver,
+    max_steps: int,
+) -> Solution:
+    outcome = solver.run(problem, Request(init, max_steps, key))
+    return _judge(problem, outcome, type(solver).__name__)
+
+
+def _judge(problem: Problem, outcome: Outcome, solver: str) -> Solution:
+    """Round the design to the problem's precision, and measure that very design in float64."""
+    dtype = problem.power.dtype
+    with jax.enable_x64(True):
+        outcome = with_precision(outcome, dtype)
+        exact = with_precision(jax.lax.stop_gradient((problem, outcome.design)), np.float64)
+        gain, objective = metrics.least_gain(*exact), metrics.objective_value(*exact)
+        excess = metrics.violation(*exact)
+        feasible = (excess <= feasibility_tolerance(dtype)) & jnp.isfinite(objective)
+        failure = jnp.where(
+            metrics.has_valid_data(exact[0]), CODES["no_feasible_design"], CODES["invalid_data"]
+        )
+        # A method that gave up at float64's tolerance may still be within float32's.
+        gave_up = outcome.status >= CODES["no_feasible_design"]
+        status = jnp.where(gave_up, CODES["stalled"], outcome.status)
+        status = jnp.where(feasible, status, failure).astype(np.int32)
+        gain, objective, excess = with_precision((gain, objective, excess), dtype)
+    return Solution(
+        problem=None,  # type: ignore[arg-type]  # Put back outside jit, which would copy it.
+        design=outcome.design,
+        gain=gain,
+        objective=objective,
+        violation=excess,
+        feasible=feasible,
+        status=Status(status),
+        steps=outcome.steps,
+        history=outcome.history,
+        shadow_prices=outcome.shadow_prices,
+        solver=solver,
+        backend=outcome.backend,
+    )
+
+
+_run_compiled = jax.jit(_run_traceable, static_argnums=(3, 4))
+_judge_compiled = jax.jit(_judge, static_argnums=2)
+
+
+def _guarded(solution: Solution) -> Solution:
+    """Make every use of a traced solution raise at run time if it is not feasible."""
+    message = f"{MESSAGES['no_feasible_design']} Pass throw=False to see the worst constraint."
+    checked: Any = eqx.error_if(
+        dataclasses.replace(solution, problem=None), ~solution.feasible, message
+    )
+    return dataclasses.replace(checked, problem=solution.problem)
+
+
+def _trimmed(solution: Solution) -> Solution:
+    steps = int(solution.steps)
+    history = jax.tree.map(lambda column: np.asarray(column)[:steps], solution.history)
+    return dataclasses.replace(solution, history=jax.device_put(history))
