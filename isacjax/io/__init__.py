@@ -1,0 +1,1 @@
+"""Problems, designs and solutions in NumPy and MATLAB files."""
