@@ -1,0 +1,1 @@
+"""The cone programs and their back ends: the only home of cvxpy."""
