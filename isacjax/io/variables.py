@@ -1,0 +1,136 @@
+"""What all file readers share: variables known by their headers, and errors that name the file."""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+FilePath = str | os.PathLike[str]
+
+# 2 GiB of complex doubles.
+MAX_ENTRIES = 2**27
+# Longer cell and struct arrays, and deeper nests, are listed without their members.
+MAX_MEMBERS, MAX_DEPTH = 1000, 16
+HEAD_BYTES = 520
+
+_FOREIGN = {
+    b"version https://git-lfs": "a Git LFS pointer, not the data itself: run `git lfs pull`",
+    b"# Created by Octave": "in Octave's text format: save it with `save -v7`",
+    b"\x1f\x8b": "compressed with gzip: unpack it first",
+    b"<!doctype html": "a web page: download the raw file instead",
+    b"<html": "a web page: download the raw file instead",
+    **dict.fromkeys(
+        (bytes([0x80, protocol]) for protocol in range(2, 6)),
+        "a pickle, which is never loaded because it can run code: save plain arrays",
+    ),
+}
+
+
+class FileContentError(ValueError):
+    """A file does not hold what it should. The message names the file."""
+
+
+class Variable(NamedTuple):
+    """An array in a file, known by its header. Nothing is allocated before `read`.
+
+    `kind` is a NumPy type's name, "text", or a word for something that has no `loader`.
+    """
+
+    file: str
+    name: str
+    shape: tuple[int, ...]
+    kind: str
+    loader: Callable[[], np.ndarray] | None = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.loader is not None and self.kind != "text"
+
+    def check(self) -> None:
+        """Raise if the header alone shows that the array cannot be read."""
+        if self.loader is None:
+            raise FileContentError(
+                f"{self.file}: {self.name} holds {self.kind} data, which is never loaded; "
+                "expected a plain array of numbers"
+            )
+        if max((self.size, *self.shape)) > MAX_ENTRIES:
+            raise FileContentError(
+                f"{self.file}: {self.name} declares shape {self.shape}, "
+                f"past the size limit of {MAX_ENTRIES:,} entries"
+            )
+
+    def read(self) -> np.ndarray:
+        self.check()
+        assert self.loader is not None
+        with reporting_damage(self.file):
+            return self.loader()
+
+    def numbers(self) -> np.ndarray:
+        """Like `read`, for an array that must not be text."""
+        if self.kind == "text":
+            raise FileContentError(f"{self.file}: {self.name} is text, expected numbers")
+        return self.read()
+
+
+Variables = Mapping[str, Variable]
+
+
+@contextlib.contextmanager
+def reporting_damage(path: FilePath) -> Iterator[None]:
+    """Turn whatever a parser raises on bad bytes, which is of many types, into one error."""
+    try:
+        yield
+    except (FileContentError, MemoryError):
+        raise
+    except Exception as error:
+        cause = str(error) or type(error).__name__
+        raise FileContentError(f"{path} is truncated or damaged ({cause})") from error
+
+
+def read_head(path: FilePath) -> bytes:
+    """The first bytes of a file, which tell its format."""
+    if not Path(path).exists():
+        raise FileNotFoundError(f"{path}: no such file")
+    if not Path(path).is_file():
+        raise FileContentError(f"{path} is a folder or a device, expected a file")
+    with open(path, "rb") as stream:
+        head = stream.read(HEAD_BYTES)
+    if not head:
+        raise FileContentError(f"{path} is empty")
+    return head
+
+
+def foreign_file(path: FilePath, head: bytes, expected: str) -> FileContentError:
+    """The error for a file of another format, which says what it is where that is known."""
+    for signature, what in _FOREIGN.items():
+        if head.lstrip().lower().startswith(signature.lower()):
+            return FileContentError(f"{path} is {what}")
+    return FileContentError(f"{path} is not {expected}: it starts with {head[:16]!r}")
+
+
+def dense_from_columns(
+    shape: tuple[int, ...], values: np.ndarray, rows: np.ndarray, starts: np.ndarray
+) -> np.ndarray:
+    """A matrix in MATLAB's compressed sparse columns, as a full array."""
+    used = int(starts[-1])
+    values = values[:used].astype(np.result_type(values, float))
+    indices = rows[:used].astype(np.int64), starts.astype(np.int64)
+    matrix = scipy.sparse.csc_array((values, *indices), shape)
+    matrix.check_format(full_check=True)
+    return matrix.toarray()
+
+
+def join_parts(real: np.ndarray, imaginary: np.ndarray) -> Any:
+    """real + j·imaginary, without the NaN that multiplying an infinity by j would give."""
+    joined = real.astype(np.result_type(real, imaginary, np.complex64))
+    joined.imag = imaginary
+    return joined
