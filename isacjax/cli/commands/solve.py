@@ -1,0 +1,227 @@
+"""Design beams and surface phases for the channels in a file, or for the paper's scenario.
+
+Prints the gain, its share of the upper bound, and each constraint's value beside its limit.
+Exit codes: 0 feasible, 1 no feasible design found, 2 bad input, 130 Ctrl-C.
+"""
+
+import argparse
+import contextlib
+import dataclasses
+import json
+import os
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from isacjax.cli import options
+from isacjax.model import metrics
+from isacjax.model.bound import upper_bound
+from isacjax.model.channels import AXIS_NAMES
+from isacjax.model.problem import RANGES, Problem, used_extensions
+from isacjax.model.units import to_dbm
+from isacjax.solvers.base import Progress, Solver
+from isacjax.solvers.registry import SOLVERS, solver_named
+from isacjax.solvers.report import constraint_rows
+from isacjax.solvers.solution import Solution
+from isacjax.solvers.solve import solve
+
+JSON_VERSION = 1
+_SETTINGS = ("backend", "starts")
+_PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+# What --plot holds when it names no file.
+_WINDOW = object()
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s [FILE] [options]"
+    options.add_problem_arguments(parser)
+    add = parser.add_argument_group("hardware and uncertainty (interior-point only)").add_argument
+    add("--phase-bits", type=int, metavar="B", help="put the phases on a grid of 2^B values")
+    add(
+        "--user-error",
+        type=options.numbers,
+        metavar="E,...",
+        help="norm of the effective channel's error that the SINR must survive (linear)",
+    )
+    add = parser.add_argument_group("solver").add_argument
+    add("--solver", default="sca", metavar="NAME", help=f"{', '.join(SOLVERS)} (sca)")
+    add("--backend", metavar="NAME", help="the cone solver, such as clarabel or mosek")
+    add("--starts", type=int, metavar="N", help="how many starts to take the best of")
+    add("--max-steps", type=int, metavar="N", help="stop after this many steps")
+    add("--time-limit", type=float, metavar="SECONDS", help="start no step after this time")
+    add("--init", metavar="FILE", help="start from the design in this file")
+    add = parser.add_argument_group("output").add_argument
+    add("--out", metavar="FILE", help="save problem and solution as .npz or .mat")
+    add("--json", action="store_true", help="print JSON in place of the table")
+    add(
+        "--plot",
+        nargs="?",
+        const=_WINDOW,
+        metavar="FILE",
+        help="plot the solution in a window, or to a .png, .pdf or .svg file",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from isacjax.cli.main import INTERRUPTED
+    from isacjax.io import load_design, save
+
+    _check_outputs(arguments)
+    problem = options.problem_from(arguments)
+    solver = _solver(arguments, problem)
+    init = None if arguments.init is None else load_design(arguments.init)
+    # Folded, so that the solver's random numbers are independent of the scenario's.
+    key = None if arguments.seed is None else jax.random.fold_in(jax.random.key(arguments.seed), 1)
+    started = time.perf_counter()
+    with _progress(solver) as progress, contextlib.redirect_stdout(sys.stderr):
+        solution = solve(
+            problem,
+            solver,
+            init,
+            arguments.max_steps,
+            throw=False,
+            key=key,
+            time_limit=arguments.time_limit,
+            progress=progress,
+        )
+    seconds = time.perf_counter() - started
+    try:
+        if arguments.out is not None:
+            save(arguments.out, solution)
+    finally:
+        # A full disk must not cost the table, nor a closed pipe the file.
+        print(_as_json(solution, seconds) if arguments.json else _as_text(solution), flush=True)
+    if not solution.feasible:
+        worst = max(constraint_rows(problem, solution.design), key=lambda row: row.excess)
+        print(
+            f"isacjax solve: no feasible design found: the worst constraint is the {worst.name}, "
+            f"at {worst.value} against a limit of {worst.limit}",
+            file=sys.stderr,
+        )
+    if arguments.plot is not None:
+        _plot(solution, arguments.plot)
+    if solution.status == "interrupted":
+        return INTERRUPTED
+    return 0 if solution.feasible else 1
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    from isacjax.io.atomic import check_writable
+    from isacjax.io.saving import check_destination
+
+    if arguments.out is not None:
+        check_destination(arguments.out)
+    if arguments.out is not None and os.path.exists(arguments.out):
+        for path in filter(None, (*options.input_files(arguments), arguments.init)):
+            if os.path.exists(path) and os.path.samefile(path, arguments.out):
+                raise ValueError(f"--out would overwrite the input {path}: choose another name")
+    if isinstance(arguments.plot, str):
+        if Path(arguments.plot).suffix.lower() not in _PICTURE_SUFFIXES:
+            raise ValueError(
+                f"--plot takes a name that ends in {', '.join(_PICTURE_SUFFIXES)}, "
+                f"got {arguments.plot!r}; the file to solve goes before --plot"
+            )
+        check_writable(arguments.plot)
+
+
+def _solver(arguments: argparse.Namespace, problem: Problem) -> Solver:
+    """The solver, after refusing in the command line's own words what it would not honour."""
+    plain = solver_named(arguments.solver)
+    fields = {field.name for field in dataclasses.fields(plain)}
+    unused = [name for name in _SETTINGS if name not in fields] + ["time_limit"] * plain.traceable
+    options.refuse(arguments, unused, f"not for --solver {arguments.solver}")
+    if unsupported := [name for name in used_extensions(problem) if name not in plain.extensions]:
+        raise ValueError(
+            f"--solver {arguments.solver} cannot honour the problem's {' and '.join(unsupported)}: "
+            "use --solver interior-point"
+        )
+    return solver_named(arguments.solver, **options.given(arguments, _SETTINGS))
+
+
+@contextlib.contextmanager
+def _progress(solver: Solver) -> Iterator[Progress | None]:
+    """A live line on a terminal, and the callback that feeds it if the solver takes one."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    name = type(solver).__name__
+    columns = progress.SpinnerColumn(), progress.TimeElapsedColumn(), "{task.description}"
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as line:
+        task = line.add_task(f"{name}: compiling and solving", total=None)
+
+        def show(step: int, gain: float, violation: float) -> None:
+            state = f"step {step}, gain {to_dbm(gain):.2f} dBm, violation {violation:.0e}"
+            line.update(task, description=f"{name}: {state}")
+
+        yield None if solver.traceable else show
+
+
+def _sizes(problem: Problem) -> dict[str, int]:
+    return {name: getattr(problem.channels, name) for name in AXIS_NAMES.values()}
+
+
+def _as_text(solution: Solution) -> str:
+    sizes = _sizes(solution.problem).items()
+    counts = (f"{size} {name[:-1] if size == 1 else name}" for name, size in sizes)
+    return f"{', '.join(counts)}\n{solution!r}"
+
+
+def _as_json(solution: Solution, seconds: float) -> str:
+    problem, design = solution.problem, solution.design
+    bound = float(upper_bound(problem))
+    report = {
+        "format": JSON_VERSION,
+        "feasible": bool(solution.feasible),
+        "status": solution.status.name,
+        "message": solution.status.message,
+        "gain": _plain(solution.gain),
+        "upper_bound": _plain(bound),
+        "share_of_upper_bound": _plain(float(solution.gain) / bound) if bound else None,
+        "violation": _plain(solution.violation),
+        "sinr": _plain(metrics.sinr(problem, design)),
+        "worst_case_sinr": _plain(metrics.worst_case_sinr(problem, design)),
+        "leakage": _plain(metrics.leakage(problem, design)),
+        "power": _plain(np.linalg.norm(design.beamformers) ** 2),
+        "limits": {name: _plain(getattr(problem, name)) for name in RANGES},
+        "phase_bits": problem.phase_bits,
+        **_sizes(problem),
+        "solver": solution.solver,
+        "backend": solution.backend,
+        "steps": int(solution.steps),
+        "seconds": seconds,
+    }
+    return json.dumps(report, indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    """Numbers for JSON, which has null in place of infinity and NaN."""
+    array = np.asarray(value, float)
+    return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
+
+
+def _plot(solution: Solution, destination: Any) -> None:
+    import matplotlib.pyplot as plt
+
+    from isacjax.io.atomic import atomic_write
+    from isacjax.plot import overview
+
+    figure = overview(solution)
+    if destination is _WINDOW and figure.canvas.required_interactive_framework:
+        plt.show()
+        return
+    if destination is _WINDOW:
+        destination, copy = "solution.png", 1
+        while os.path.lexists(destination):
+            destination = f"solution-{(copy := copy + 1)}.png"
+        print(f"isacjax solve: there is no display, so the plot is {destination}", file=sys.stderr)
+    with atomic_write(destination) as temporary:
+        figure.savefig(temporary)
+    plt.close(figure)

@@ -1,0 +1,88 @@
+"""Read designs and solutions back."""
+
+import dataclasses
+from types import EllipsisType
+from typing import Any
+
+import jax
+import numpy as np
+
+from isacjax.io.problems import read_problem
+from isacjax.io.stored import StoredFile
+from isacjax.io.variables import FileContentError, FilePath
+from isacjax.model.channels import LINK_AXES
+from isacjax.model.design import Design
+from isacjax.model.problem import DesignFunction
+from isacjax.model.validation import real, to_jax
+from isacjax.solvers.base import Outcome
+from isacjax.solvers.solution import History, ShadowPrices, Solution
+from isacjax.solvers.solve import _judge
+from isacjax.solvers.status import CODES
+
+_HISTORY_AXES = {"history_gain": 1, "history_violation": 1, "history_objective": 1}
+_PRICE_AXES = {"shadow_price_power": 0, "shadow_price_min_sinr": 1, "shadow_price_max_leakage": 1}
+
+
+def load_design(path: FilePath) -> Design:
+    """Read a design, for `solve(..., init=...)` or the metrics.
+
+    Args:
+        path: A file that `save` wrote from a solution or a design, or any .npz or .mat file with
+            `beamformers` in √watts, shape (L, K + L), and `reflection`, a row or column of N.
+    """
+    return _design(StoredFile(path))
+
+
+def load_solution(
+    path: FilePath,
+    *,
+    objective: DesignFunction | EllipsisType | None = ...,
+    constraints: DesignFunction | EllipsisType | None = ...,
+) -> Solution:
+    """Read a solution that `save` wrote, with its problem.
+
+    The gain, violation and feasibility are measured again from the design, at JAX's current
+    precision. What the file says of them counts for nothing.
+
+    Args:
+        path: A .npz or .mat file.
+        objective: The problem's own objective, if it had one: files hold no functions.
+        constraints: Likewise its constraints.
+    """
+    file = StoredFile(path)
+    file.require("solution", "status", "steps", "solver", "backend", *_HISTORY_AXES)
+    functions = {"objective": objective, "constraints": constraints}
+    problem = read_problem(file, dict.fromkeys(LINK_AXES), functions)
+    priced = any(name in file for name in _PRICE_AXES)
+    outcome = Outcome(
+        design=_design(file),
+        status=_status_codes(file),
+        steps=jax.device_put(real("steps", file.array("steps", 0)).astype(np.int32)),
+        history=History(*_real_arrays(file, _HISTORY_AXES)),
+        backend=file.text("backend"),
+        shadow_prices=ShadowPrices(*_real_arrays(file, _PRICE_AXES)) if priced else None,
+    )
+    judge = jax.vmap(_judge, (0, 0, None)) if file.batch_shape else _judge
+    solution = jax.jit(judge, static_argnums=2)(problem, outcome, file.text("solver"))
+    return dataclasses.replace(solution, problem=problem)
+
+
+def _design(file: StoredFile) -> Design:
+    file.require("design", "beamformers", "reflection")
+    arrays = [file.array("beamformers", 2), file.array("reflection", 1)]
+    return (jax.vmap(Design) if file.batch_shape else Design)(*arrays)
+
+
+def _real_arrays(file: StoredFile, axes: dict[str, int]) -> list[Any]:
+    file.require("whole solution", *axes)
+    return [to_jax(name, real(name, file.array(name, axes[name])), float) for name in axes]
+
+
+def _status_codes(file: StoredFile) -> jax.Array:
+    names = file.text("status").split()
+    if len(names) != np.prod(file.batch_shape) or not CODES.keys() >= set(names):
+        raise FileContentError(
+            f"{file.path}: status is {file.text('status')[:80]!r}, "
+            f"expected for each draw one of {', '.join(CODES)}"
+        )
+    return jax.device_put(np.array([CODES[n] for n in names], np.int32).reshape(file.batch_shape))
