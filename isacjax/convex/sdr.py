@@ -1,0 +1,169 @@
+"""The best beams for fixed effective channels, by semidefinite relaxation.
+
+With a covariance W_m in place of each x_m·x_mᴴ, and one for all radar beams together, every
+constraint is linear. The relaxation is tight for any number of targets: see `_rank_one_beams`.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from isacjax.convex.backends import BackendError, solve_with
+
+BACKEND = "clarabel"
+
+_MOST_PASSES = 5
+_TOLERANCE = 2e-7
+_HOPELESS_EXCESS = 1.001
+# The back end factorises a dense block for each covariance, and needs some GB at this total.
+_MOST_BLOCK_ENTRIES = 200_000_000
+
+
+class _Limits(NamedTuple):
+    """Limit j is Σ_m weights[j, m] · (beam m's power at receiver[j]) ≥ floor[j]."""
+
+    receiver: Int[np.ndarray, " J"]
+    weights: Float[np.ndarray, "J K+1"]
+    floor: Float[np.ndarray, " J"]
+
+    def sides(self, heard: Float[np.ndarray, "R K+1"]) -> tuple[np.ndarray, np.ndarray]:
+        """The sum of each limit's helpful terms, and that of its harmful ones."""
+        terms = np.column_stack([self.weights * heard[self.receiver], -self.floor])
+        return np.maximum(terms, 0).sum(1), np.maximum(-terms, 0).sum(1)
+
+
+def optimal_beams(
+    rows: Complex[np.ndarray, "R L"],
+    noise: Float[np.ndarray, " R"],
+    min_sinr: Float[np.ndarray, " K"],
+    max_leakage: Float[np.ndarray, " K"],
+) -> Iterator[tuple[Complex[np.ndarray, "L M"], bool]]:
+    """Yield the X with ‖X‖ ≤ 1 and the highest least gain, and again until it is accurate.
+
+    `rows` holds the K users' channels and then the targets'. Where the back end finds no
+    such X, the one that needs the least power takes its place, cut down to ‖X‖ ≤ 1, if any does.
+    The flag beside X says whether it is the optimal one.
+    """
+    users = len(min_sinr)
+    # Power outside the span of the channels reaches nobody.
+    basis = np.linalg.svd(rows, full_matrices=False)[2].conj().T
+    rows = rows @ basis
+    _check_size(users, rows.shape[1])
+    limits = _limits(noise, min_sinr, max_leakage)
+
+    # Interference may have to be 1e-10 of a signal, which is below the back end's tolerance.
+    # So each pass measures every limit in units of its own size at the last pass's solution.
+    strength = (np.abs(rows) ** 2).sum(1) + noise
+    guess = np.append(np.sqrt(noise * strength)[:users], strength[users:])
+    sizes = np.minimum(*limits.sides(np.tile(guess[:, None], users + 1)))
+    for _ in range(_MOST_PASSES):
+        sizes = np.maximum(sizes, np.abs(limits.floor))
+        optimal = _solve_relaxation(rows, limits, sizes, least_power=False)
+        # This one is well posed even where the power barely suffices.
+        factors = optimal or _solve_relaxation(rows, limits, sizes, least_power=True)
+        if factors is None:
+            return
+        beams = _rank_one_beams(rows[:users], factors)
+        excess = max(1.0, float(np.linalg.norm(beams)))
+        yield basis @ beams / excess, optimal is not None
+        power = np.abs(rows @ beams / excess) ** 2
+        sizes, harmful = limits.sides(np.column_stack([power[:, :users], power[:, users:].sum(1)]))
+        is_accurate = (harmful <= sizes * (1 + _TOLERANCE)).all()
+        if is_accurate if optimal else excess > _HOPELESS_EXCESS:
+            return
+
+
+def _check_size(users: int, dimension: int) -> None:
+    if (users + 1) * (dimension * (2 * dimension + 1)) ** 2 > _MOST_BLOCK_ENTRIES:
+        raise ValueError(
+            f"the semidefinite relaxation for {users} users, whose channels span {dimension} "
+            "dimensions with the targets', is past its size limit (about 32 of each): "
+            "use solver=isacjax.InteriorPoint()"
+        )
+
+
+def _limits(noise: np.ndarray, min_sinr: np.ndarray, max_leakage: np.ndarray) -> _Limits:
+    users = len(min_sinr)
+    own = np.eye(users, users + 1, dtype=bool)
+    served, secret = np.flatnonzero(min_sinr > 0), np.flatnonzero(max_leakage < np.inf)
+    targets = np.repeat(np.arange(users, len(noise)), len(secret))
+    secret = np.resize(secret, len(targets))
+    sinr = np.where(own[served], 1 / min_sinr[served, None], -1)
+    leakage = np.where(own[secret], -1 / max_leakage[secret, None], 1)
+    return _Limits(
+        np.append(served, targets),
+        np.vstack([sinr, leakage]),
+        np.append(noise[served], -noise[targets]),
+    )
+
+
+def _solve_relaxation(
+    rows: Complex[np.ndarray, "R L"],
+    limits: _Limits,
+    sizes: Float[np.ndarray, " J"],
+    least_power: bool,
+) -> list[Complex[np.ndarray, "L L"]] | None:
+    """Factors F_m of the optimal covariances F_m·F_mᴴ."""
+    dimension = rows.shape[1]
+    targets = slice(limits.weights.shape[1] - 1, None)
+    gain_unit = (np.abs(rows[targets]) ** 2).sum(1).min() or 1
+    stretches, variables, power, gains, margins = [], [], [], [], []
+    for weights in limits.weights.T / sizes:
+        # In the variable V, with W = stretch·V·stretchᴴ, no coefficient exceeds 1.
+        heavy = np.vstack(
+            [np.eye(dimension), np.abs(weights[:, None]) ** 0.5 * rows[limits.receiver]]
+        )
+        stretch = np.linalg.inv(np.linalg.qr(heavy, "r"))
+        variable = cp.Variable((2 * dimension, 2 * dimension), PSD=True)
+        entries, heard = cp.vec(variable, "C"), _power_map(rows @ stretch)
+        power.append(_power_map(stretch).sum(0) @ entries)
+        gains.append(heard[targets] / gain_unit @ entries)
+        margins.append((weights[:, None] * heard[limits.receiver], entries))
+        stretches.append(stretch)
+        variables.append(variable)
+
+    gain = cp.Variable()
+    goal = cp.Maximize(-sum(power) if least_power else gain)
+    constraints = [] if least_power else [sum(power) <= 1, sum(gains) >= gain]
+    if len(sizes):
+        constraints.append(sum(a @ entries for a, entries in margins) >= limits.floor / sizes)
+    try:
+        solve_with(cp.Problem(goal, constraints), BACKEND, {"max_threads": 1})
+    except BackendError:
+        return None
+    pairs = zip(stretches, variables, strict=True)
+    return [stretch @ _complex_factor(np.asarray(variable.value)) for stretch, variable in pairs]
+
+
+def _power_map(rows: Complex[np.ndarray, "R L"]) -> Float[np.ndarray, "R 4*L*L"]:
+    """The matrix that takes the flattened covariance of (Re x, Im x) to each |row·x|²."""
+    wide = np.hstack([rows, 1j * rows])
+    return (wide[:, :, None] * wide[:, None, :].conj()).real.reshape(len(rows), -1)
+
+
+def _complex_factor(covariance: Float[np.ndarray, "2*L 2*L"]) -> Complex[np.ndarray, "L L"]:
+    """F, where F·Fᴴ is the covariance of x and `covariance` that of (Re x, Im x)."""
+    joining = np.kron([1, 1j], np.eye(len(covariance) // 2))
+    values, vectors = np.linalg.eigh(joining @ covariance @ joining.conj().T)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def _rank_one_beams(
+    users: Complex[np.ndarray, "K L"], factors: list[Complex[np.ndarray, "L L"]]
+) -> Complex[np.ndarray, "L K+L"]:
+    """Keep of each W_k the beam that user k hears, and send the rest as radar signal.
+
+    The total covariance and each user's signal stay as they are, so power, gain and SINR do too,
+    and a target hears no more of any stream than it did.
+    """
+    beams, radar = [], [factors[-1]]
+    for row, factor in zip(users, factors[:-1], strict=True):
+        # Only the first column of the rotated factor reaches the user.
+        rotated = factor @ np.linalg.svd((row @ factor)[None])[2].conj().T
+        beams.append(rotated[:, 0])
+        radar.append(rotated[:, 1:])
+    directions, amplitudes, _ = np.linalg.svd(np.hstack(radar), full_matrices=False)
+    return np.column_stack([*beams, directions * amplitudes])
