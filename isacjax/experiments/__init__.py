@@ -1,0 +1,5 @@
+"""Monte Carlo sweeps, and the paper's figures."""
+
+from isacjax.experiments.runner import sweep
+
+__all__ = ["sweep"]
