@@ -1,5 +1,19 @@
 """Ways to make channels."""
 
+from isacjax.scenarios.arrays import AntennaArray, line_array, planar_array
 from isacjax.scenarios.paper import paper_problem, paper_steering
+from isacjax.scenarios.paths import channel_from_paths
+from isacjax.scenarios.region import RegionWorstCase, TargetRegion
+from isacjax.scenarios.scene import Scene
 
-__all__ = ["paper_problem", "paper_steering"]
+__all__ = [
+    "AntennaArray",
+    "RegionWorstCase",
+    "Scene",
+    "TargetRegion",
+    "channel_from_paths",
+    "line_array",
+    "paper_problem",
+    "paper_steering",
+    "planar_array",
+]

@@ -26,6 +26,7 @@ class Coordinates:
     def __init__(self, point: PyTree) -> None:
         if is_traced(point):
             raise TypeError("point is traced: check a surrogate outside jit, vmap and grad")
+        self._structure: Any
         entries, self._structure = jax.tree.flatten_with_path(point)
         self.names = [f"point{jax.tree_util.keystr(path)}" for path, _ in entries]
         self._leaves = []
@@ -51,6 +52,7 @@ class Coordinates:
 
     def flatten(self, tree: PyTree, xp: Any = jnp) -> Any:
         """The vector of a tree like the point, such as a projection returns."""
+        structure: Any
         leaves, structure = jax.tree.flatten(tree)
         shapes, expected = ([np.shape(a) for a in arrays] for arrays in (leaves, self._leaves))
         if structure != self._structure or shapes != expected:

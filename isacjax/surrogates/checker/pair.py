@@ -18,11 +18,8 @@ BATCH = 32
 # Weights of (function, surrogate), so that one compiled program serves every mix of the two.
 FUNCTION, SURROGATE = np.eye(2)
 
-# These programs run for less time than an optimising compiler would spend on them.
-_compile = functools.partial(
-    jax.jit,
-    compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-)
+# Up to this many intermediate numbers, optimising a program takes longer than all its runs.
+_SMALL_PROGRAM = 15_000
 
 
 class Probe(NamedTuple):
@@ -65,8 +62,11 @@ class Pair:
             self._project = _compile(jax.vmap(functools.partial(_projection, widened(project))))
             self._enter_domain()
         self._program = jax.make_jaxpr(lambda x: widened(both)(x, self.origin))(self.origin)
-        self._probe = _compile(jax.vmap(self._measure, (0, None)))
-        self._hessian_product = _compile(jax.grad(self._slope))
+        numbers = sum(getattr(v.aval, "size", 0) for e in self._program.eqns for v in e.outvars)
+        constants = sum(np.size(constant) for constant in self._program.consts)
+        large = numbers + constants > _SMALL_PROGRAM
+        self._probe = _compile(jax.vmap(self._measure, (0, None)), large)
+        self._hessian_product = _compile(jax.grad(self._slope), large)
         self._slope_rounding = _compile(rounding_bound(self._slope))
 
         self._unseen, self._unseen_slope = 0.0, np.zeros_like(self.origin)
@@ -146,6 +146,16 @@ class Pair:
     def _slope(self, x: Array, weights: Array, direction: Array) -> Array:
         evaluate = jaxpr_as_fun(self._program)
         return jax.grad(lambda x: _mix(evaluate(x), weights))(x) @ direction
+
+
+def _compile(function: Callable, optimise: bool = False) -> Callable:
+    return jax.jit(
+        function,
+        compiler_options={
+            "xla_backend_optimization_level": 2 * optimise,
+            "xla_cpu_use_fusion_emitters": False,
+        },
+    )
 
 
 def _mix(values: list[Array], weights: Array) -> Array:

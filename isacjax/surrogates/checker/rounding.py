@@ -10,15 +10,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Bool, Float
 
 from isacjax.surrogates.checker.widening import apply
 
 _EXACT = frozenset(
-    "broadcast_in_dim complex concatenate conj copy gather imag neg optimization_barrier pad "
-    "real reshape select_n slice split squeeze stop_gradient transpose".split()  # noqa: SIM905
+    {"broadcast_in_dim", "concatenate", "gather", "pad", "reshape", "slice", "split", "squeeze"}
+    | {"complex", "conj", "imag", "neg", "real", "select_n", "transpose"}
+    | {"copy", "optimization_barrier", "stop_gradient"}
 )
 _GROWING = frozenset({"exp", "exp2", "expm1", "sinh", "cosh", "pow", "integer_pow"})
 

@@ -6,7 +6,7 @@ whose float32 copies JAX has cached.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def widened(program: ClosedJaxpr) -> Callable[..., list[Array]]:
             def read(atom: Any) -> Any:
                 if not isinstance(atom, Literal):
                     return known[atom]
-                value = np.array(atom.val, atom.aval.dtype)
+                value = np.array(atom.val, cast(Any, atom.aval).dtype)
                 if value.ndim or value.dtype not in _WIDE:
                     return _widen(value)
                 if (name := (value.dtype, value.item())) not in scalars:

@@ -1,0 +1,7 @@
+"""Pictures of solutions and sweeps. Each draws on the `ax` given, or a new one, and returns it."""
+
+from isacjax.plot.pattern import beampattern
+from isacjax.plot.solutions import convergence, limits, overview, phases
+from isacjax.plot.sweeps import sweep
+
+__all__ = ["beampattern", "convergence", "limits", "overview", "phases", "sweep"]

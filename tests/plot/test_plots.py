@@ -1,0 +1,171 @@
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import isacjax as ij
+from isacjax import plot
+from isacjax.scenarios import line_array, planar_array
+from tests import oracle
+
+SURFACE = planar_array(3, 4, azimuth_deg=170)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def solution_of(problem):
+    """A random design, with a history of three steps and the NaN that jit leaves after them."""
+    design = oracle.random_design(problem)
+    gain, excess = jnp.array([5.0, 2, 3, np.nan]), jnp.array([1.0, 0, 0, np.nan])
+    return ij.Solution(
+        problem=problem,
+        design=design,
+        gain=gain[2],
+        objective=-gain[2],
+        violation=excess[0],
+        feasible=jnp.array(False),
+        status=ij.Status(jnp.array(0)),
+        steps=jnp.array(3),
+        history=ij.History(gain, excess, -gain),
+        shadow_prices=None,
+        solver="Test",
+        backend="none",
+    )
+
+
+def aimed(rows):
+    links = oracle.random_links(elements=rows.shape[-1]) | {"irs_targets": 1e-2j * rows}
+    return solution_of(ij.Problem(ij.Channels(**links)))
+
+
+def drawn(ax, label):
+    (line,) = (line for line in ax.lines if line.get_label() == label)
+    return np.asarray(line.get_xydata())
+
+
+@pytest.mark.parametrize(
+    ("build", "surface", "azimuth", "elevation"),
+    [
+        (lambda: solution_of(ij.paper_problem(jax.random.key(0), 12)), None, -30, 40),
+        (lambda: aimed(SURFACE.steering(195, -20)), SURFACE, 195, -20),
+        (lambda: aimed(line_array(12).steering(50)), line_array(12), 50, 0),
+    ],
+)
+def test_the_beampattern_passes_through_the_targets_gain(build, surface, azimuth, elevation):
+    solution = build()
+    ax = plot.beampattern(solution, surface=surface)
+    gain = 10 * np.log10(oracle.metrics(solution.problem, solution.design)[0][0]) + 30
+    np.testing.assert_allclose(drawn(ax, "target"), [[azimuth, gain]], atol=1e-6)
+    assert np.interp(azimuth, *drawn(ax, "all beams").T) == pytest.approx(gain, abs=1e-6)
+    assert f"elevation {elevation}°" in ax.get_xlabel()
+
+
+@pytest.mark.parametrize(
+    ("rows", "surface"),
+    [
+        (lambda: SURFACE.steering(195, -20), None),
+        (lambda: np.ones(12), None),
+        (lambda: SURFACE.steering(195, -20), planar_array(4, 3)),
+        (lambda: SURFACE.steering([195, 150], 0).sum(0), SURFACE),
+    ],
+)
+def test_a_geometry_that_the_channels_do_not_bear_out_is_refused(rows, surface):
+    with pytest.raises(ValueError, match=r"pass (surface|targets_deg)="):
+        plot.beampattern(aimed(rows()), surface=surface)
+    assert not plt.get_fignums()
+
+
+def test_targets_with_several_paths_are_marked_where_the_user_says():
+    solution = aimed(SURFACE.steering([195, 150], 0).sum(0))
+    ax = plot.beampattern(solution, surface=SURFACE, targets_deg=(150, 0))
+    assert drawn(ax, "target")[0, 0] == 150
+
+
+def test_convergence_stops_at_the_last_step_and_marks_infeasible_iterates():
+    ax = plt.subplots()[1]
+    assert plot.convergence(solution_of(oracle.random_problem()), ax) is ax
+    np.testing.assert_array_equal(drawn(ax, "Test"), [[1, 5], [2, 2], [3, 3]])
+    np.testing.assert_array_equal(drawn(ax, "Test, infeasible"), [[1, 5]])
+
+
+def test_phases_lie_on_the_surface_row_by_row():
+    solution = aimed(SURFACE.steering(180))
+    face = plot.phases(solution, surface=SURFACE).collections[0].get_array()
+    np.testing.assert_allclose(face, np.angle(solution.design.reflection, deg=True).reshape(3, 4))
+
+
+def test_limits_show_the_worst_target_and_ring_only_violations():
+    problem = oracle.random_problem(targets=2, min_sinr=[0, 1e6], max_leakage=np.inf)
+    solution = solution_of(problem)
+    _, sinr, leakage = oracle.metrics(problem, solution.design)
+    ax = plot.limits(solution)
+    np.testing.assert_allclose(drawn(ax, "SINR")[:, 1], 10 * np.log10(sinr))
+    np.testing.assert_allclose(drawn(ax, "leakage")[:, 1], 10 * np.log10(leakage.max(0)))
+    np.testing.assert_array_equal(drawn(ax, "SINR violated"), drawn(ax, "SINR")[1:])
+    assert len(ax.lines) == 3
+
+
+def communication_only():
+    channels = ij.Channels(**oracle.random_links() | {"irs_targets": None})
+    return ij.Problem(channels, objective=lambda effective, beams: beams.real.sum())
+
+
+@pytest.mark.parametrize(
+    ("problem", "title"),
+    [
+        (lambda: ij.paper_problem(jax.random.key(0), 12, azimuth_deg=[-30, 20]), "Beampattern"),
+        (lambda: oracle.random_problem(elements=1, antennas=1, users=1), "Power of each beam"),
+        (communication_only, "Power of each beam"),
+    ],
+)
+def test_overview_draws_any_solution(problem, title):
+    figure = plot.overview(solution_of(problem()))
+    figure.canvas.draw()
+    assert figure.axes[0].get_title().startswith(title)
+    assert "INFEASIBLE" in figure.get_suptitle()
+
+
+def test_a_batch_is_refused():
+    batch = jax.tree.map(lambda leaf: leaf[None], solution_of(oracle.random_problem()))
+    with pytest.raises(ValueError, match=r"batch of shape \(1,\)"):
+        plot.overview(batch)
+
+
+TABLE = pd.DataFrame(
+    {
+        "solver": "A",
+        "elements": [64] * 4 + [16] * 4,
+        "draw": [0, 1, 2, 3] * 2,
+        "gain": [1.0, 2, 3, 100, 7, 7, 7, np.nan],
+        "feasible": [True] * 3 + [False] * 5,
+    }
+)
+
+
+def test_a_sweep_averages_feasible_draws_and_counts_the_rest():
+    ax = plot.sweep(TABLE, "elements")
+    line, _, (bars,) = ax.containers[0]
+    np.testing.assert_array_equal(line.get_xydata(), [[16, np.nan], [64, 2]])
+    # Student's t for two degrees of freedom is 4.303.
+    margin = 4.303 / 3**0.5
+    np.testing.assert_allclose(bars.get_segments()[1][:, 1], [2 - margin, 2 + margin], atol=1e-3)
+    assert ax.get_legend().get_texts()[0].get_text() == "A (5 of 8 infeasible)"
+    assert [text.get_text() for text in ax.texts] == ["4✗", "1✗"]
+    assert ax.get_xlim()[0] < 16
+
+
+def test_a_sweep_never_mixes_another_swept_column():
+    table = pd.concat([TABLE.assign(limit=1.0), TABLE.assign(limit=np.inf)])
+    with pytest.raises(ValueError, match="group="):
+        plot.sweep(table, "elements")
+    ax = plot.sweep(table, "limit", group="elements")
+    assert len(ax.containers) == 2
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["1.0", "inf"]
+    with pytest.raises(ValueError, match="no column 'rate'"):
+        plot.sweep(TABLE, "elements", "rate")
