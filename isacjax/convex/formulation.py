@@ -1,0 +1,169 @@
+"""How a family of surrogates states its subproblem in JAX, and the coefficients that follow."""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+Unknowns = dict[str, Array]
+
+
+class Sizes(NamedTuple):
+    """L, K, T, and the number M of beams in all."""
+
+    antennas: int
+    users: int
+    targets: int
+    beams: int
+
+
+class Expansion(NamedTuple):
+    """The point that the surrogates touch, and the limits, at power 1.
+
+    The R = K + T rows are the users' effective channels and then the targets'.
+
+    Attributes:
+        row_sizes: The norm that is typical of each row. It sets the units of the bounds.
+        gain_weight: The objective's weight on the gain.
+        slack_weight: Its weight on the slacks; at 0 the constraints have none.
+    """
+
+    rows: Complex[ArrayLike, "R L"]
+    beams: Complex[ArrayLike, "L M"]
+    noise: Float[ArrayLike, " R"]
+    min_sinr: Float[ArrayLike, " K"]
+    max_leakage: Float[ArrayLike, " K"]
+    row_sizes: Float[ArrayLike, " R"]
+    gain_weight: Float[ArrayLike, ""]
+    slack_weight: Float[ArrayLike, ""]
+
+
+class Cones(NamedTuple):
+    """Affine functions of the unknowns.
+
+    `objective` is maximised. Each entry of `nonnegative` is at least 0, and each row (t, u) of
+    `second_order` has ‖u‖ ≤ t.
+    """
+
+    objective: Any
+    nonnegative: dict[str, Any]
+    second_order: dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Formulation(abc.ABC):
+    """The part of a subproblem that does not depend on N.
+
+    Its unknowns are the moves of the rows and the beams from the expansion point, with real and
+    imaginary parts on the last axis, the least gain, the slacks, and any that the family adds.
+    """
+
+    sizes: Sizes
+
+    @abc.abstractmethod
+    def own_unknowns(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of the family's own unknowns."""
+
+    @abc.abstractmethod
+    def own_cones(self, at: Any, unknowns: Unknowns) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The family's `nonnegative` and `second_order`, at an `Expansion` of JAX arrays."""
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        antennas, users, targets, beams = self.sizes
+        return {
+            "rows": (users + targets, antennas, 2),
+            "beams": (antennas, beams, 2),
+            "gain": (),
+            "sinr_slack": (users,),
+            "leakage_slack": (targets, users),
+            **self.own_unknowns(),
+        }
+
+    @property
+    def width(self) -> int:
+        """The number of unknowns."""
+        return sum(map(math.prod, self.shapes().values()))
+
+    def unpack(self, vector: Any) -> Unknowns:
+        """Name the parts of a NumPy or JAX vector of all unknowns."""
+        parts, begin = {}, 0
+        for name, shape in self.shapes().items():
+            parts[name] = vector[begin : begin + math.prod(shape)].reshape(shape)
+            begin += math.prod(shape)
+        return parts
+
+    def cones(self, at: Expansion, vector: Float[Array, " V"]) -> Cones:
+        unknowns = self.unpack(vector)
+        slacks = {name: unknowns[name] for name in ("sinr_slack", "leakage_slack")}
+        allowed = {name: slack * (at.slack_weight > 0) for name, slack in slacks.items()}
+        nonnegative, second_order = self.own_cones(at, unknowns | allowed)
+        beams = (as_real(at.beams) + unknowns["beams"]).ravel()
+        # A slack that is switched off keeps a price, which holds it at 0.
+        price = jnp.where(at.slack_weight > 0, at.slack_weight, 1)
+        return Cones(
+            at.gain_weight * unknowns["gain"] - price * sum(part.sum() for part in slacks.values()),
+            nonnegative | slacks,
+            second_order | {"power": cone(jnp.ones(()), beams)},
+        )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def coefficients(formulation: Formulation, at: Expansion) -> Float[Array, "C V+1"]:
+    """[A b], where A·unknowns + b lists the leaves of the cones. Autodiff reads A off them."""
+
+    def flat(vector: Float[Array, " V"]) -> tuple[Array, Array]:
+        leaves = jax.tree.leaves(formulation.cones(at, vector))
+        values = jnp.concatenate([leaf.ravel() for leaf in leaves])
+        return values, values
+
+    matrix, offset = jax.jacfwd(flat, has_aux=True)(jnp.zeros(formulation.width))
+    return jnp.column_stack([matrix, offset])
+
+
+def generic_expansion(sizes: Sizes, seed: int = 0) -> Expansion:
+    """Random data, at which no coefficient vanishes by chance."""
+    antennas, users, targets, beams = sizes
+    rng, rows = np.random.default_rng(seed), users + targets
+    return Expansion(
+        as_complex(rng.normal(size=(rows, antennas, 2))),
+        as_complex(rng.normal(size=(antennas, beams, 2))),
+        *(rng.uniform(0.5, 2, shape) for shape in (rows, users, users, rows, (), ())),
+    )
+
+
+def tangent(function: Callable[[Any], Array], point: Any, move: Any) -> Array:
+    """The function's first-order expansion around `point`, at `point + move`."""
+    value, slope = jax.jvp(function, (point,), (move,))
+    return value + slope
+
+
+def cone(head: Float[Array, "*batch"], tail: Float[Array, "*batch D"]) -> Array:
+    """‖tail‖ ≤ head."""
+    return jnp.concatenate([head[..., None], tail], -1)
+
+
+def square_cone(
+    bound: Float[Array, "*batch"], vector: Float[Array, "*batch D"], size: Any = 1.0
+) -> Array:
+    """‖vector‖² ≤ bound. It is best conditioned where `size` is near ‖vector‖."""
+    return cone((bound / size + size) / 2, cone((bound / size - size) / 2, vector))
+
+
+def as_real(z: Any) -> Float[Array, "... 2"]:
+    return jnp.stack([z.real, z.imag], -1)
+
+
+def as_complex(parts: Any) -> Any:
+    return parts[..., 0] + 1j * parts[..., 1]
+
+
+def other_beams(sizes: Sizes) -> np.ndarray:
+    """For each user, the indices of all beams but its own. Shape (K, M − 1)."""
+    return np.array([np.delete(np.arange(sizes.beams), k) for k in range(sizes.users)])

@@ -1,0 +1,113 @@
+"""A formulation, tied to the surface, as a cvxpy program that is built once for each shape."""
+
+import functools
+import math
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import jax
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Complex, Float
+
+from isacjax.convex.backends import BackendError, solve_with
+from isacjax.convex.formulation import Cones, Formulation, coefficients, generic_expansion
+
+Either = np.ndarray | Array
+
+
+class Subproblem:
+    """maximise the formulation's objective + Re⟨push, θ⟩, within its cones, |θ_n| ≤ 1 and
+
+        move of the rows = offset + cascade · θ
+
+    Everything is real, and the data are parameters, so cvxpy compiles it once.
+    """
+
+    def __init__(self, formulation: Formulation, elements: int) -> None:
+        generic = generic_expansion(formulation.sizes)
+        with jax.enable_x64(True):
+            table = np.asarray(coefficients(formulation, generic))
+            layout = jax.eval_shape(formulation.cones, generic, np.zeros(formulation.width))
+        self.pattern = np.nonzero(table)
+        links = math.prod(formulation.shapes()["rows"])
+
+        self.unknowns = cp.Variable(formulation.width)
+        self.reflection = cp.Variable((2, elements))
+        self.parameters = entries, cascade, offset, push = [
+            cp.Parameter(len(self.pattern[0])),
+            cp.Parameter((links // 2, 2 * elements)),
+            cp.Parameter(links),
+            cp.Parameter(2 * elements),
+        ]
+        rows, columns = self.pattern
+        terms = cp.multiply(entries, cp.hstack([self.unknowns, np.ones(1)])[columns])
+        row_sums = scipy.sparse.csr_array(
+            (np.ones(len(rows)), (rows, np.arange(len(rows)))), (len(table), len(rows))
+        )
+        self.cones = _split(row_sums, terms, layout)
+        real, imag = self.reflection[0], self.reflection[1]
+        moves = self.unknowns[:links] - offset
+        self.program = cp.Problem(
+            cp.Maximize(cp.sum(self.cones.objective) + push @ cp.hstack([real, imag])),
+            [
+                moves[0::2] == cascade @ cp.hstack([real, -imag]),
+                moves[1::2] == cascade @ cp.hstack([imag, real]),
+                cp.SOC(np.ones(elements), self.reflection),
+                *(value >= 0 for value in self.cones.nonnegative.values()),
+                *(cp.SOC(v[:, 0], v[:, 1:], axis=1) for v in self.cones.second_order.values()),
+            ],
+        )
+        self.lock = threading.Lock()
+
+    def values(
+        self,
+        table: Float[Either, "C V+1"],
+        cascade: Complex[Either, "R L N"],
+        offset: Complex[Either, "R L"],
+        push: Complex[Either, " N"],
+    ) -> list[Any]:
+        """The values of `parameters`, from NumPy or JAX arrays. `table` is from `coefficients`."""
+        xp = table.__array_namespace__()
+        cascade = cascade.reshape(offset.size, -1)
+        return [
+            table[self.pattern],
+            xp.concatenate([cascade.real, cascade.imag], 1),
+            xp.stack([offset.real, offset.imag], -1).ravel(),
+            xp.concatenate([push.real, push.imag]),
+        ]
+
+    def solve(
+        self, values: list[np.ndarray], backend: str, options: Mapping[str, Any]
+    ) -> tuple[Float[np.ndarray, " V"], Complex[np.ndarray, " N"]]:
+        """The unknowns and θ. Threads take turns, since they share the parameters."""
+        if not all(np.isfinite(value).all() for value in values):
+            raise BackendError("the subproblem's data are not finite")
+        with self.lock:
+            for parameter, value in zip(self.parameters, values, strict=True):
+                parameter.save_value(value)
+            solve_with(self.program, backend, options)
+            unknowns, parts = np.array(self.unknowns.value), np.array(self.reflection.value)
+        if not (np.isfinite(unknowns).all() and np.isfinite(parts).all()):
+            raise BackendError(f"{backend} returned values that are not finite")
+        return unknowns, parts[0] + 1j * parts[1]
+
+
+@functools.lru_cache(maxsize=16)
+def subproblem_for(formulation: Formulation, elements: int) -> Subproblem:
+    return Subproblem(formulation, elements)
+
+
+def _split(row_sums: scipy.sparse.csr_array, terms: cp.Expression, layout: Cones) -> Cones:
+    """The cones as cvxpy expressions: flat, but with one second-order cone in each row."""
+    shapes, tree = jax.tree.flatten(layout)
+    ends = np.cumsum([shape.size for shape in shapes])
+    parts = [row_sums[end - s.size : end] @ terms for s, end in zip(shapes, ends, strict=True)]
+    flat = jax.tree.unflatten(tree, parts)
+    second_order = {
+        name: cp.reshape(part, (-1, layout.second_order[name].shape[-1]), order="C")
+        for name, part in flat.second_order.items()
+    }
+    return flat._replace(second_order=second_order)
