@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -114,17 +113,19 @@ class Formulation(abc.ABC):
         )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def coefficients(formulation: Formulation, at: Expansion) -> Float[Array, "C V+1"]:
-    """[A b], where A·unknowns + b lists the leaves of the cones. Autodiff reads A off them."""
+def coefficients(formulation: Formulation, at: Expansion) -> tuple[Float[Array, "C V+1"], Cones]:
+    """[A b], where A·unknowns + b lists the leaves of the cones, and the cones at 0.
 
-    def flat(vector: Float[Array, " V"]) -> tuple[Array, Array]:
-        leaves = jax.tree.leaves(formulation.cones(at, vector))
-        values = jnp.concatenate([leaf.ravel() for leaf in leaves])
-        return values, values
+    Autodiff reads A off the cones, so it cannot disagree with the surrogates' slopes.
+    """
 
-    matrix, offset = jax.jacfwd(flat, has_aux=True)(jnp.zeros(formulation.width))
-    return jnp.column_stack([matrix, offset])
+    def flat(vector: Float[Array, " V"]) -> tuple[Array, tuple[Array, Cones]]:
+        cones = formulation.cones(at, vector)
+        values = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(cones)])
+        return values, (values, cones)
+
+    matrix, (offset, cones) = jax.jacfwd(flat, has_aux=True)(jnp.zeros(formulation.width))
+    return jnp.column_stack([matrix, offset]), cones
 
 
 def generic_expansion(sizes: Sizes, seed: int = 0) -> Expansion:

@@ -13,9 +13,17 @@ import scipy.sparse
 from jaxtyping import Array, Complex, Float
 
 from isacjax.convex.backends import BackendError, solve_with
-from isacjax.convex.formulation import Cones, Formulation, coefficients, generic_expansion
+from isacjax.convex.formulation import (
+    Cones,
+    Expansion,
+    Formulation,
+    coefficients,
+    generic_expansion,
+)
 
 Either = np.ndarray | Array
+# The coefficients take under a millisecond either way, and these compile five times as fast.
+_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 class Subproblem:
@@ -27,11 +35,10 @@ class Subproblem:
     """
 
     def __init__(self, formulation: Formulation, elements: int) -> None:
-        generic = generic_expansion(formulation.sizes)
+        self.formulation = formulation
         with jax.enable_x64(True):
-            table = np.asarray(coefficients(formulation, generic))
-            layout = jax.eval_shape(formulation.cones, generic, np.zeros(formulation.width))
-        self.pattern = np.nonzero(table)
+            table, layout = _compiled(formulation)(generic_expansion(formulation.sizes))
+        self.pattern = np.nonzero(np.asarray(table))
         links = math.prod(formulation.shapes()["rows"])
 
         self.unknowns = cp.Variable(formulation.width)
@@ -61,6 +68,10 @@ class Subproblem:
             ],
         )
         self.lock = threading.Lock()
+
+    def table(self, at: Expansion) -> Float[np.ndarray, "C V+1"]:
+        """The `coefficients` at float64 data."""
+        return np.asarray(_compiled(self.formulation)(at)[0])
 
     def values(
         self,
@@ -98,6 +109,17 @@ class Subproblem:
 @functools.lru_cache(maxsize=16)
 def subproblem_for(formulation: Formulation, elements: int) -> Subproblem:
     return Subproblem(formulation, elements)
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled(formulation: Formulation) -> Any:
+    """`coefficients`, compiled ahead of time so that it gives values even within another trace."""
+    function = jax.jit(functools.partial(coefficients, formulation))
+    lowered = function.lower(generic_expansion(formulation.sizes))
+    try:
+        return lowered.compile(_QUICK_TO_COMPILE)
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go.
+        return lowered.compile()
 
 
 def _split(row_sums: scipy.sparse.csr_array, terms: cp.Expression, layout: Cones) -> Cones:

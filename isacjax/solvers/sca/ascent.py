@@ -4,16 +4,13 @@ from collections.abc import Callable, Generator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex
 
 from isacjax.convex.backends import BackendError
-from isacjax.convex.formulation import as_complex, coefficients
+from isacjax.convex.formulation import as_complex
 from isacjax.convex.subproblem import subproblem_for
-from isacjax.model.complex_math import abs2, nonzero
 from isacjax.model.precision import feasibility_tolerance
-from isacjax.model.streams import received_power, stream_sinr
 from isacjax.solvers.sca.families import MARGIN, SLACK_WEIGHT, Family, expansion, row_sizes
 from isacjax.solvers.scaling import Scaled
 from isacjax.solvers.starts import Start
@@ -44,7 +41,7 @@ class Ascent:
 
     def __init__(self, scaled: Scaled, family: Family, backend: str, options: dict) -> None:
         self.scaled, self.family, self.backend, self.options = scaled, family, backend, options
-        self.formulation = family.formulation(scaled)
+        self.formulation = family.formulation(scaled, family.radar_beams(scaled))
         self.subproblem = subproblem_for(self.formulation, scaled.elements)
         self.cascade, self.sizes = scaled.cascade(), np.asarray(_row_sizes(scaled))
         self.least_push = family.regulariser_weight(scaled.elements)
@@ -119,7 +116,7 @@ class Ascent:
         at = expansion(
             scaled, self.sizes, beams, reflection, self.margin, gain_weight, slack_weight
         )
-        table = np.asarray(coefficients(self.formulation, at))
+        table = self.subproblem.table(at)
         values = self.subproblem.values(
             table, self.cascade, scaled.direct - at.rows, 2 * self.push * reflection
         )
@@ -145,8 +142,17 @@ class Ascent:
             self.margin = min(10 * self.margin, 0.1)
 
     def _judged(self, beams: np.ndarray, reflection: np.ndarray) -> Point:
-        gain, excess = np.asarray(_measure(self.scaled, beams, reflection))
-        return Point(beams, reflection, float(gain), bool(excess <= _TOLERANCE))
+        scaled, users = self.scaled, self.scaled.users
+        heard = abs(scaled.effective(reflection) @ beams) ** 2
+        others = 1 - np.eye(beams.shape[1], users)
+        ratios = heard[:, :users] / (scaled.noise[:, None] + heard @ others)
+        feasible = (
+            (np.diag(ratios) >= (1 - _TOLERANCE) * scaled.min_sinr).all()
+            and (ratios[users:] <= (1 + _TOLERANCE) * scaled.max_leakage).all()
+            and np.linalg.norm(beams) ** 2 <= 1 + _TOLERANCE
+            and abs(abs(reflection) - 1).max() <= _TOLERANCE
+        )
+        return Point(beams, reflection, float(heard[users:].sum(1).min()), bool(feasible))
 
 
 def _extrapolated(point: Point, previous: Point, momentum: float) -> Start:
@@ -159,19 +165,3 @@ def _extrapolated(point: Point, previous: Point, momentum: float) -> Start:
 
 
 _row_sizes = jax.jit(row_sizes)
-
-
-@jax.jit
-def _measure(
-    scaled: Scaled, beams: Complex[Array, "L M"], reflection: Complex[Array, " N"]
-) -> Float[Array, "2"]:
-    """The gain and the largest relative violation, as the public metrics define them."""
-    rows, users = scaled.effective(reflection), scaled.users
-    ratios = stream_sinr(rows, beams, scaled.noise, users)
-    excess = [
-        ((scaled.min_sinr - jnp.diagonal(ratios)) / nonzero(scaled.min_sinr)).max(),
-        (ratios[users:] / scaled.max_leakage).max() - 1,
-        abs2(beams).sum() - 1,
-        abs(abs(reflection) - 1).max(),
-    ]
-    return jnp.stack([received_power(rows[users:], beams).min(), jnp.stack(excess).max()])

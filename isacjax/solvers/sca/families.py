@@ -39,8 +39,8 @@ class Family(NamedTuple):
         """ζ, against a gain of order 1. The gain's own pull on each element falls as 1/N."""
         return 1e-3 if self.as_written else 0.01 / elements
 
-    def formulation(self, scaled: Scaled) -> Formulation:
-        beams = scaled.users + self.radar_beams(scaled)
+    def formulation(self, scaled: Scaled, radar_beams: int) -> Formulation:
+        beams = scaled.users + radar_beams
         formulation = self.kind(Sizes(scaled.antennas, scaled.users, scaled.targets, beams))
         if formulation.width > _MOST_UNKNOWNS:
             raise ValueError(
