@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from isacjax.model import metrics
 from isacjax.model.design import Design
-from isacjax.model.precision import feasibility_tolerance
+from isacjax.model.precision import feasibility_tolerance, with_precision
 from isacjax.model.problem import Problem
 from isacjax.model.units import to_db, to_dbm
 from isacjax.plot.common import axes, check_solution
@@ -82,7 +82,7 @@ def phases(
         drawn: Any = ax.pcolormesh(columns, rows, face, **colours)
     else:
         drawn = ax.scatter(across, up, c=degrees, marker="s", edgecolors="grey", **colours)
-    ax.figure.colorbar(drawn, ax=ax, label="phase (°)", ticks=ticks)
+    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label="phase (°)", ticks=ticks)
     ax.set(xlabel="across (wavelengths)", ylabel="up (wavelengths)", aspect="equal")
     return ax
 
@@ -95,7 +95,8 @@ def limits(solution: Solution, ax: Axes | None = None) -> Axes:
     """
     check_solution(solution)
     ax, problem, design = axes(ax), solution.problem, solution.design
-    excess, sinr, leakage = jax.device_get(_measure(problem, design))
+    with jax.enable_x64(True):  # As `solve` judges it, so that the rings agree with its verdict.
+        excess, sinr, leakage = jax.device_get(_measure(*with_precision((problem, design), float)))
     name = "SINR" if problem.user_error is None else "worst-case SINR"
     series = [
         (

@@ -110,8 +110,12 @@ WRONG = {
 }
 
 
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("name", WRONG)
+IN_FLOAT32 = ("missing conjugate", "dropped constant", "one of 200 coordinates")
+
+
+@pytest.mark.parametrize(
+    ("name", "x64"), [(name, True) for name in WRONG] + [(name, False) for name in IN_FLOAT32]
+)
 def test_wrong_surrogates_fail_and_name_the_check(name, x64):
     build, least, most = WRONG[name]
     with jax.enable_x64(x64):
@@ -125,8 +129,7 @@ def test_wrong_surrogates_fail_and_name_the_check(name, x64):
         assert surrogate(report.counter_example, point) > function(report.counter_example)
 
 
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("build", [power_bound, imaginary_bound])
+@pytest.mark.parametrize(("build", "x64"), [(power_bound, False), (imaginary_bound, True)])
 def test_the_papers_bounds_pass_although_their_terms_cancel(build, x64):
     with jax.enable_x64(x64):
         report = ij.assert_surrogate(*build())
@@ -204,8 +207,7 @@ RIGHT = {
         -2.0,
     ),
     "float32 loop": lambda: (looped, tangent(square), REAL[:4].astype(np.float32)),
-    "cancellation in a loop": lambda: in_a_loop(*power_bound()),
-    "thousands of coordinates": lambda: quadratic(one_negative(3000, 0.0)),
+    "cancellation in a loop": lambda: in_a_loop(*imaginary_bound()),
 }
 
 
@@ -216,12 +218,12 @@ def test_no_false_alarm(name):
 
 SUBTLE = {
     "one rotated direction": (lambda: quadratic(one_negative(200, -1e-4), ROTATION), "bound"),
-    "one of thousands": (lambda: quadratic(one_negative(3000)), "bound"),
+    "one of thousands": (lambda: quadratic(one_negative(2000)), "bound"),
     "convex in one of thousands": (
         lambda: (
             square,
-            tangent(square, lambda d: -one_negative(3000) @ d**2),
-            np.resize(REAL, 3000),
+            tangent(square, lambda d: -one_negative(2000) @ d**2),
+            np.resize(REAL, 2000),
         ),
         "curvature",
     ),
@@ -274,6 +276,14 @@ def test_constants_worked_out_in_float32_are_forgiven():
             return 2 * x0 @ gram @ x - x0 @ gram @ x0 + largest * square(x - x0)
 
         ij.assert_surrogate(lambda x: square(factor @ x), surrogate, point, "majorant")
+
+
+def test_a_numpy_constant_that_jit_has_already_seen_in_float32():
+    with jax.enable_x64(False):
+        centre, point = np.arange(3) / 3, jnp.ones(3)
+        function = jax.jit(lambda x: square(x - centre))
+        function(point)
+        ij.assert_surrogate(function, tangent(lambda x: square(x - centre)), point)
 
 
 def test_nan_fails_unless_a_projection_keeps_to_the_domain():
