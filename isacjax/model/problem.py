@@ -4,16 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
-from isacjax.model.channels import Channels, EffectiveChannels
+from isacjax.model.channels import Channels
 from isacjax.model.design import Design
+from isacjax.model.functions import DesignFunction, checked_function
 from isacjax.model.validation import is_traced, real, require, require_type, to_jax, whole_number
-
-DesignFunction = Callable[[EffectiveChannels, Complex[Array, "L M"]], Float[Array, "..."]]
 
 LIMITS = ("power", "min_sinr", "max_leakage", "user_noise", "target_noise")
 EXTENSIONS = ("objective", "constraints", "phase_bits", "user_error")
@@ -110,8 +108,8 @@ class Problem(eqx.Module):
         self.max_leakage = _limit("max_leakage", max_leakage, users)
         self.user_noise = _limit("user_noise", user_noise, users)
         self.target_noise = _limit("target_noise", target_noise, targets)
-        self.objective = _design_function("objective", objective, channels)
-        self.constraints = _design_function("constraints", constraints, channels)
+        self.objective = checked_function("objective", objective, channels)
+        self.constraints = checked_function("constraints", constraints, channels)
         if phase_bits is not None:
             phase_bits = whole_number("phase_bits", phase_bits, 1, MAX_PHASE_BITS)
         self.phase_bits = phase_bits
@@ -166,46 +164,3 @@ def _limit(name: str, value: Any, shape: tuple[int, ...]) -> Float[Array, "..."]
     require(name, array, *RANGES[name])
     broadcast = jnp.broadcast_to if is_traced(array) else np.broadcast_to
     return to_jax(name, broadcast(array.reshape(()) if array.size == 1 else array, shape), float)
-
-
-def _design_function(
-    name: str, function: DesignFunction | None, channels: Channels
-) -> DesignFunction | None:
-    """Check the function's output without running it, and make it a pytree of arrays."""
-    if function is None:
-        return None
-    if not callable(function):
-        raise TypeError(f"{name} must be a function of (effective, beamformers), got {function!r}")
-    if not all(eqx.is_array_like(leaf) for leaf in jax.tree.leaves(function)):
-        function = _Opaque(function)
-
-    def sample(*shape: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(shape, channels.bs_irs.dtype)
-
-    users, antennas = channels.users, channels.antennas
-    effective = jax.tree.unflatten(
-        jax.tree.structure(EffectiveChannels(channels.bs_users, channels.bs_users)),
-        [sample(users, antennas), sample(channels.targets, antennas)],
-    )
-    output = jax.eval_shape(
-        lambda *arguments: jnp.asarray(function(*arguments)),
-        effective,
-        sample(antennas, users + antennas),
-    )
-    if not jnp.issubdtype(output.dtype, jnp.floating) or (name == "objective" and output.shape):
-        expected = "a real scalar" if name == "objective" else "real values that must be ≥ 0"
-        raise ValueError(
-            f"{name} must return {expected}, got {output.dtype} of shape {output.shape}"
-        )
-    return function
-
-
-class _Opaque(eqx.Module):
-    """An ordinary function as a pytree without leaves, so that a problem passes through jit."""
-
-    function: DesignFunction = eqx.field(static=True)
-
-    def __call__(
-        self, effective: EffectiveChannels, beamformers: Complex[Array, "L M"]
-    ) -> Float[Array, "..."]:
-        return self.function(effective, beamformers)

@@ -27,8 +27,8 @@ class Request(NamedTuple):
 class Outcome(eqx.Module):
     """What a method hands back, in physical units. `solve` decides whether it is feasible.
 
-    `status` is a code of `status.CODES`. `objective_tangent`, if given, is zero in value and
-    carries the derivative of the optimal objective, in place of the one through the design.
+    `status` is a code of `status.CODES`. The two tangents, if given, are zero in value, and carry
+    the derivatives of the optimal gain and objective.
     """
 
     design: Design
@@ -37,6 +37,7 @@ class Outcome(eqx.Module):
     history: History
     backend: str = eqx.field(static=True)
     shadow_prices: ShadowPrices | None = None
+    gain_tangent: Float[Array, ""] | None = None
     objective_tangent: Float[Array, ""] | None = None
 
 

@@ -8,14 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from isacjax.model import metrics
 from isacjax.model.design import Design
-from isacjax.model.precision import feasibility_tolerance, with_precision
+from isacjax.model.precision import feasibility_tolerance, in_float64, with_precision
 from isacjax.model.problem import Problem, check_design, check_problem, used_extensions
 from isacjax.model.validation import is_traced, random_key, require, require_type, whole_number
 from isacjax.solvers.base import Outcome, Progress, Request, Solver
+from isacjax.solvers.closures import with_closures_opened
 from isacjax.solvers.report import failure_message
 from isacjax.solvers.solution import NoFeasibleDesignError, Solution
 from isacjax.solvers.status import CODES, MESSAGES, Status
@@ -66,7 +67,8 @@ def solve(
     _check_fit(problem, solver, request)
 
     if solver.traceable:
-        solution = _run_compiled(problem, request.init, request.key, solver, request.max_steps)
+        opened = with_closures_opened(problem)
+        solution = _run_compiled(opened, request.init, request.key, solver, request.max_steps)
     else:
         solution = _run_on_host(problem, solver, request)
     solution = dataclasses.replace(solution, problem=problem)
@@ -154,20 +156,25 @@ def _run_traceable(
 def _judge(problem: Problem, outcome: Outcome, solver: str) -> Solution:
     """Round the design to the problem's precision, and measure that very design in float64."""
     dtype = problem.power.dtype
-    with jax.enable_x64(True):
-        outcome = with_precision(outcome, dtype)
-        exact = with_precision(jax.lax.stop_gradient((problem, outcome.design)), np.float64)
-        gain, objective = metrics.least_gain(*exact), metrics.objective_value(*exact)
-        excess = metrics.violation(*exact)
+    outcome = with_precision(outcome, dtype)
+
+    @in_float64
+    def measure(problem: Problem, design: Design, status: Array) -> tuple[Array, ...]:
+        gain, objective = metrics.least_gain(problem, design), metrics.objective_value(problem, design)
+        excess = metrics.violation(problem, design)
         feasible = (excess <= feasibility_tolerance(dtype)) & jnp.isfinite(objective)
-        failure = jnp.where(
-            metrics.has_valid_data(exact[0]), CODES["no_feasible_design"], CODES["invalid_data"]
-        )
+        valid = metrics.has_valid_data(problem)
+        failure = jnp.where(valid, CODES["no_feasible_design"], CODES["invalid_data"])
         # A method that gave up at float64's tolerance may still be within float32's.
-        gave_up = outcome.status >= CODES["no_feasible_design"]
-        status = jnp.where(gave_up, CODES["stalled"], outcome.status)
+        status = jnp.where(status >= CODES["no_feasible_design"], CODES["stalled"], status)
         status = jnp.where(feasible, status, failure).astype(np.int32)
-        gain, objective, excess = with_precision((gain, objective, excess), dtype)
+        return with_precision((gain, objective, excess, feasible, status), dtype)
+
+    gain, objective, excess, feasible, status = measure(
+        *jax.lax.stop_gradient((problem, outcome.design, outcome.status))
+    )
+    if outcome.gain_tangent is not None and outcome.objective_tangent is not None:
+        gain, objective = gain + outcome.gain_tangent, objective + outcome.objective_tangent
     return Solution(
         problem=None,  # type: ignore[arg-type]  # Put back outside jit, which would copy it.
         design=outcome.design,
