@@ -1,7 +1,5 @@
 """Open a file of any supported format, and list what it holds."""
 
-import os
-
 from isacjax.io.mat5 import BYTE_ORDERS, HEADER_BYTES, mat5_variables
 from isacjax.io.npz import NPY_SIGNATURE, NPZ_SIGNATURE, npy_variables, npz_variables
 from isacjax.io.variables import (
@@ -9,6 +7,7 @@ from isacjax.io.variables import (
     FilePath,
     Variable,
     Variables,
+    check_path,
     foreign_file,
     read_head,
 )
@@ -18,8 +17,7 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 def open_variables(path: FilePath) -> dict[str, Variable]:
     """A file's variables by name, from their headers alone. The content tells the format."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a file name, got {type(path).__name__}")
+    check_path(path)
     head = read_head(path)
     if head.startswith(NPZ_SIGNATURE):
         return npz_variables(path)

@@ -127,8 +127,8 @@ def fitting_links(choices: Mapping[str, Sequence[Source]], unnamed: Collection[s
         except MisfitError:
             return
         if len(chosen) == len(variants):
-            # Shapes alone let elements, antennas and users swap roles. Elements are the most.
-            roles = (-sizes["N"], sizes.get("T", 0)) if unnamed else ()
+            # Shapes alone let elements, antennas and users swap roles. Rank them in that order.
+            roles = (-sizes["N"], sizes.get("T", 0), sizes["K"]) if unnamed else ()
             yield (*roles, sum(changes for changes, _ in chosen)), sources
             return
         taken = {source.variable for source in sources}

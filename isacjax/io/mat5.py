@@ -122,7 +122,8 @@ class _Header(NamedTuple):
 
 def mat5_variables(path: FilePath, order: str) -> dict[str, Variable]:
     """The variables of a file of this byte order, with structs and cells opened by dots."""
-    variables, start = {}, HEADER_BYTES
+    variables: dict[str, Variable] = {}
+    start = HEADER_BYTES
     with reporting_damage(path), open(path, "rb") as file:
         while start < os.path.getsize(path):
             stream = _Stream(file, start, order)

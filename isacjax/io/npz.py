@@ -33,7 +33,7 @@ def read_npz(path: FilePath) -> dict[str, np.ndarray]:
 def write_npz(path: FilePath, arrays: Mapping[str, Any]) -> None:
     """Write arrays atomically, under exactly this file name."""
     with atomic_write(path) as temporary, open(temporary, "wb") as stream:
-        np.savez(stream, **{name: np.asarray(array) for name, array in arrays.items()})  # type: ignore[arg-type]
+        np.savez(stream, **arrays)
 
 
 def npz_variables(path: FilePath) -> dict[str, Variable]:
@@ -65,7 +65,11 @@ def npy_variables(path: FilePath) -> dict[str, Variable]:
             return _read_array(stream, os.path.getsize(path))
 
     with reporting_damage(path), open(path, "rb") as stream:
-        return {"array": _variable(path, "array", stream, load)}
+        variable = _variable(path, "array", stream, load)
+        variable.check()
+        stream.seek(0)
+        _require_whole(stream, os.path.getsize(path))
+    return {variable.name: variable}
 
 
 def _variable(
@@ -89,11 +93,15 @@ def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def _read_array(stream: IO[bytes], stored_bytes: int) -> np.ndarray:
+def _require_whole(stream: IO[bytes], stored_bytes: int) -> None:
     shape, dtype = _read_header(stream)
     needed, held = math.prod(shape) * dtype.itemsize, stored_bytes - stream.tell()
     if needed != held:
         raise ValueError(f"an array of shape {shape} takes {needed:,} bytes, found {held:,}")
+
+
+def _read_array(stream: IO[bytes], stored_bytes: int) -> np.ndarray:
+    _require_whole(stream, stored_bytes)
     stream.seek(0)
     array = np.lib.format.read_array(stream, allow_pickle=False)
-    return array.astype(dtype.newbyteorder("="), copy=False)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)

@@ -121,7 +121,7 @@ def read_problem(
     if draw_axis is None and file is not None and file.batch_shape:
         draw_axis = "first"
     reader = LinkReader(
-        file and file.path,
+        file.path if file else None,
         file.variables if file else {},
         links,
         None if draw_axis is None else parse_draw_axis("draw_axis", draw_axis),
@@ -207,7 +207,7 @@ def _assemble(
 ) -> Problem:
     """The constructors refuse a batch, so they check its first draw and the rest is put in."""
     axes = {**dict.fromkeys(links, 2), **dict.fromkeys(stored, 1), "power": 0}
-    arrays = {**links, **stored}
+    arrays: dict[str, Any] = {**links, **stored}
     varying = {name: array for name, array in arrays.items() if array.ndim > axes[name]}
     first = {name: array[0] if name in varying else array for name, array in arrays.items()}
     channels = Channels(**{name: first.pop(name) for name in links})

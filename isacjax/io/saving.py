@@ -10,7 +10,7 @@ import scipy.io
 from isacjax.io.atomic import atomic_write, check_writable
 from isacjax.io.npz import write_npz
 from isacjax.io.stored import DRAWS_KEY, FORMAT_VERSION, FUNCTION_KEYS, VERSION_KEY
-from isacjax.io.variables import MAX_ENTRIES, FilePath
+from isacjax.io.variables import MAX_ENTRIES, FilePath, check_path
 from isacjax.model.design import Design
 from isacjax.model.problem import RANGES, Problem
 from isacjax.model.validation import is_traced
@@ -40,6 +40,7 @@ def save(path: FilePath, value: Solution | Problem | Design) -> None:
 
 def check_destination(path: FilePath) -> None:
     """Raise now whatever `save` would raise about this path."""
+    check_path(path)
     if Path(path).suffix.lower() not in (".npz", ".mat"):
         raise ValueError(f"cannot save as {path}: expected a name that ends in .npz or .mat")
     check_writable(path)

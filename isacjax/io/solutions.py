@@ -5,6 +5,7 @@ from types import EllipsisType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from isacjax.io.problems import read_problem
@@ -13,7 +14,7 @@ from isacjax.io.variables import FileContentError, FilePath
 from isacjax.model.channels import LINK_AXES
 from isacjax.model.design import Design
 from isacjax.model.problem import DesignFunction
-from isacjax.model.validation import real, to_jax
+from isacjax.model.validation import real
 from isacjax.solvers.base import Outcome
 from isacjax.solvers.solution import History, ShadowPrices, Solution
 from isacjax.solvers.solve import _judge
@@ -75,7 +76,8 @@ def _design(file: StoredFile) -> Design:
 
 def _real_arrays(file: StoredFile, axes: dict[str, int]) -> list[Any]:
     file.require("whole solution", *axes)
-    return [to_jax(name, real(name, file.array(name, axes[name])), float) for name in axes]
+    # Not `to_jax`: a price that is too small for float32 is simply zero.
+    return [jnp.asarray(real(name, file.array(name, axes[name])), float) for name in axes]
 
 
 def _status_codes(file: StoredFile) -> jax.Array:

@@ -55,14 +55,17 @@ class LinkReader:
             self.sizes = agreed_sizes(list(self.sources.values()))
         except MisfitError as error:
             raise self._with_advice(str(error)) from None
-        _check_sizes(self.sizes)
+        try:
+            _check_sizes(self.sizes)
+        except ValueError as error:
+            raise ValueError(f"{', '.join(self.files) or 'the links'}: {error}") from None
         self._refuse_unclear_draws()
 
     def read(self) -> dict[str, np.ndarray]:
         """Each link in our convention. Those that vary over a batch have a leading axis."""
         links = {"bs_users": np.zeros((self.sizes["K"], self.sizes["L"]))}
         for name, source in self.sources.items():
-            links[name] = source.arrange(source.variable.numbers(), self.sizes["N"])
+            links[name] = source.arrange(source.variable.read(), self.sizes["N"])
         return links
 
     def _choices(self, name: str, value: Any) -> list[Source]:
@@ -83,11 +86,13 @@ class LinkReader:
             self.files[file] = open_variables(file)
         variables = self.files[file]
         wanted = link.variable or name
-        if link.file and not link.variable and len(variables) == 1:
-            (wanted,) = variables
+        if len(variables) == 1:
+            (only,) = variables.values()
+            only.check()
+            if link.file and not link.variable:
+                wanted = only.name
         if wanted in variables:
-            variables[wanted].check()
-            return [self.source(link, variables[wanted])]
+            return [self.source(link, variables[wanted].as_numeric())]
         self.unnamed[name] = f"{file} has no variable {wanted!r}" + f" for {name}" * (
             wanted != name
         )
@@ -105,7 +110,7 @@ class LinkReader:
             for link in links
             if link.name in self.unnamed or link != self.choices[link.name][0].link
         ]
-        arguments = {link.name: str(link) for link in changed}
+        arguments = {link.name: str(link) or link.name for link in changed}
         if any(link.transform == "ctranspose" for link in changed):
             lines.append(
                 "Shapes cannot tell a conjugate transpose (ctranspose: the model has Hᴴ) from a "

@@ -23,7 +23,7 @@ class StoredFile:
                 f"{FORMAT_VERSION}: upgrade isacjax"
             )
         draws = self.whole_number(DRAWS_KEY)
-        self.batch_shape = () if draws is None else (draws,)
+        self.batch_shape: tuple[int, ...] = () if draws is None else (draws,)
 
     def __contains__(self, name: str) -> bool:
         return name in self.variables
@@ -37,23 +37,23 @@ class StoredFile:
 
     def array(self, name: str, axes: int) -> np.ndarray:
         """A scalar, vector or matrix, after the leading axis if the file holds a batch."""
-        stored = self.variables[name].numbers()
+        stored = self.variables[name].as_numeric()
         lead = len(self.batch_shape)
         shape = stored.shape[lead:]
         if len(shape) > axes:
-            shape = tuple(size for size in shape if size != 1)
+            shape = (0,) if 0 in shape else tuple(size for size in shape if size != 1)
         if len(shape) > axes or stored.shape[:lead] != self.batch_shape:
             expected = ("a scalar", "a scalar or a vector", "a matrix")[axes]
             each = f" for each of {self.batch_shape[0]} draws" if lead else ""
             raise FileContentError(
                 f"{self.path}: {name} has shape {stored.shape}, expected {expected}{each}"
             )
-        return stored.reshape(self.batch_shape + shape + (1,) * (axes - len(shape)))
+        return stored.read().reshape(self.batch_shape + shape + (1,) * (axes - len(shape)))
 
     def whole_number(self, name: str) -> int | None:
         if name not in self:
             return None
-        value = self.variables[name].numbers()
+        value = self.variables[name].as_numeric().read()
         if value.size != 1 or value.dtype.kind == "c" or not float(value.item()).is_integer():
             raise FileContentError(f"{self.path}: {name} must be a whole number, got {value}")
         return int(value.item())

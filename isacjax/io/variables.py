@@ -74,11 +74,12 @@ class Variable(NamedTuple):
         with reporting_damage(self.file):
             return self.loader()
 
-    def numbers(self) -> np.ndarray:
-        """Like `read`, for an array that must not be text."""
-        if self.kind == "text":
+    def as_numeric(self) -> "Variable":
+        """This variable, once its header shows an array of numbers that can be read."""
+        self.check()
+        if not self.is_numeric:
             raise FileContentError(f"{self.file}: {self.name} is text, expected numbers")
-        return self.read()
+        return self
 
 
 Variables = Mapping[str, Variable]
@@ -94,6 +95,11 @@ def reporting_damage(path: FilePath) -> Iterator[None]:
     except Exception as error:
         cause = str(error) or type(error).__name__
         raise FileContentError(f"{path} is truncated or damaged ({cause})") from error
+
+
+def check_path(path: Any) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a file name, got {type(path).__name__}")
 
 
 def read_head(path: FilePath) -> bytes:

@@ -40,7 +40,9 @@ _WINDOW = object()
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [FILE] [options]"
     options.add_problem_arguments(parser)
-    add = parser.add_argument_group("hardware and uncertainty (interior-point only)").add_argument
+    add = parser.add_argument_group(
+        "hardware and uncertainty (use --solver interior-point)"
+    ).add_argument
     add("--phase-bits", type=int, metavar="B", help="put the phases on a grid of 2^B values")
     add(
         "--user-error",
@@ -51,7 +53,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("solver").add_argument
     add("--solver", default="sca", metavar="NAME", help=f"{', '.join(SOLVERS)} (sca)")
     add("--backend", metavar="NAME", help="the cone solver, such as clarabel or mosek")
-    add("--starts", type=int, metavar="N", help="how many starts to take the best of")
+    add("--starts", type=int, metavar="N", help="starts of interior-point, of which the best wins")
     add("--max-steps", type=int, metavar="N", help="stop after this many steps")
     add("--time-limit", type=float, metavar="SECONDS", help="start no step after this time")
     add("--init", metavar="FILE", help="start from the design in this file")
@@ -134,6 +136,8 @@ def _solver(arguments: argparse.Namespace, problem: Problem) -> Solver:
     plain = solver_named(arguments.solver)
     fields = {field.name for field in dataclasses.fields(plain)}
     unused = [name for name in _SETTINGS if name not in fields] + ["time_limit"] * plain.traceable
+    if type(plain).__module__ == "isacjax.solvers.fixed_surface":
+        unused.append("init")
     options.refuse(arguments, unused, f"not for --solver {arguments.solver}")
     if unsupported := [name for name in used_extensions(problem) if name not in plain.extensions]:
         raise ValueError(
