@@ -10,6 +10,8 @@ from isacjax.io.links import ROWS, Link, Pick
 from isacjax.io.variables import Variable
 from isacjax.model.channels import AXIS_NAMES, LINK_AXES
 
+# In place of a file's name, for a link that is given as an array.
+IN_MEMORY = "the arguments"
 _MOST_TRIALS = 20_000
 
 Sizes = dict[str, int]
@@ -108,7 +110,20 @@ def agreed_sizes(sources: Sequence[Source]) -> Sizes:
                     "irs_users (K, N) and irs_targets (T, N)"
                 )
             witness.setdefault(axis, told)
+    _refuse_half_conjugation({source.link.name: source for source in sources}, agreed.get("N"))
     return agreed
+
+
+def _refuse_half_conjugation(sources: Mapping[str, Source], elements: int | None) -> None:
+    """A column fits as one target by itself, which would hide a forgotten conjugate."""
+    users, targets = sources.get("irs_users"), sources.get("irs_targets")
+    if not (users and targets and users.link.is_conjugated) or targets.link.transform:
+        return
+    if targets.stored_shape(elements) != targets.stored_shape(None):
+        raise MisfitError(
+            "irs_users is conjugated and irs_targets is a column: say whether that takes "
+            "ctranspose too, or only transpose"
+        )
 
 
 def fitting_links(choices: Mapping[str, Sequence[Source]], unnamed: Collection[str]) -> list[Link]:
@@ -143,6 +158,9 @@ def fitting_links(choices: Mapping[str, Sequence[Source]], unnamed: Collection[s
 
 def _variants(source: Source) -> Iterator[tuple[int, Source]]:
     """The source with each orientation and axis of draws, and how many options that changes."""
+    if source.variable.file == IN_MEMORY:
+        yield 0, source
+        return
     link = source.link
     flipped = None if link.is_transposed else "ctranspose"
     others = ("last", "first", "1") if len(source.variable.shape) > 2 else ("none",)

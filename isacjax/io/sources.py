@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from isacjax.io.files import listing, open_variables
-from isacjax.io.layout import MisfitError, Sizes, Source, agreed_sizes, fitting_links
+from isacjax.io.layout import IN_MEMORY, MisfitError, Sizes, Source, agreed_sizes, fitting_links
 from isacjax.io.links import NO_DIRECT_PATH, Link, Pick, parse_link
 from isacjax.io.variables import MAX_ENTRIES, Variable, Variables
 from isacjax.model.channels import LINK_AXES, check_link_shapes
@@ -72,7 +72,7 @@ class LinkReader:
         """The link's one source or, if its variable is not found, all that it could be."""
         if value is not None and not isinstance(value, str | os.PathLike):
             array = np.asarray(numeric(name, value))
-            variable = Variable("the arguments", name, array.shape, array.dtype.name, lambda: array)
+            variable = Variable(IN_MEMORY, name, array.shape, array.dtype.name, lambda: array)
             return [self.source(Link(name), variable)]
         link = Link(name) if value is None else parse_link(name, os.fspath(value))
         file = link.file or self.path
@@ -123,7 +123,7 @@ class LinkReader:
                 lines.append(f"If there is no direct path, give bs_users as {NO_DIRECT_PATH}.")
             lines.append("Say where each link is:")
         else:
-            lines.append("No transposition or axis of draws makes these shapes agree.")
+            lines.append("No transposition or axis of draws in these files makes the shapes agree.")
         arguments |= {name: "FILE:VARIABLE" for name in self.unnamed if name not in arguments}
         return ArgumentsNeededError("\n".join(lines), arguments)
 

@@ -1,6 +1,7 @@
 import json
 import re
 import shlex
+import signal
 import sys
 from pathlib import Path
 
@@ -168,3 +169,17 @@ def test_the_manuals_command_for_published_matlab_files(run):
     assert reference.judged_gain(case, ij.load_design("a.npz")) >= 0.995 * case["best_gain"]
     code, _, err = run(command.replace(",ctranspose", ""))
     assert code == 2 and "--bs-users H_BU_ALL.mat,ctranspose,users=0-2" in err
+
+
+@pytest.mark.parametrize(("solver", "at_once"), [("interior-point", True), ("sca", False)])
+def test_ctrl_c_ends_only_a_compiled_solve_at_once(run, monkeypatch, solver, at_once):
+    def solve(*arguments, **options):
+        assert (signal.getsignal(signal.SIGINT) is signal.SIG_DFL) == at_once
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("isacjax.cli.commands.solve.solve", solve)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert run(f"solve case.npz --solver {solver}")[0] == 130
+    finally:
+        assert signal.signal(signal.SIGINT, before) is signal.default_int_handler

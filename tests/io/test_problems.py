@@ -179,3 +179,17 @@ def test_single_precision(tmp_path):
         batch = ij.load_problem(path, draw_axis=0)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(batch)} == {"float32", "complex64"}
     np.testing.assert_allclose(batch.channels.bs_irs, stacked(2)["bs_irs"], rtol=1e-6)
+
+
+def test_a_column_target_beside_conjugated_users_must_say_which_it_is(tmp_path):
+    columns = {name: LINKS[name].conj().T for name in ("irs_users", "irs_targets")}
+    path = writers.v7(tmp_path / "a.mat", LINKS | LIMITS | columns)
+    assert advice(path, irs_users="ctranspose").arguments == {"irs_targets": "ctranspose"}
+    assert_links(ij.load_problem(path, **advice(path).arguments), LINKS)
+    plain = ij.load_problem(path, irs_users="ctranspose", irs_targets="transpose")
+    assert_links(plain, {"irs_targets": LINKS["irs_targets"].conj()})
+
+
+def test_no_spelling_is_offered_for_an_array(tmp_path):
+    path = writers.npz(tmp_path / "a.npz", LINKS | LIMITS)
+    assert advice(path, bs_irs=LINKS["bs_irs"].T).arguments == {}

@@ -9,7 +9,9 @@ import contextlib
 import dataclasses
 import json
 import os
+import signal
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -80,7 +82,7 @@ def run(arguments: argparse.Namespace) -> int:
     # Folded, so that the solver's random numbers are independent of the scenario's.
     key = None if arguments.seed is None else jax.random.fold_in(jax.random.key(arguments.seed), 1)
     started = time.perf_counter()
-    with _progress(solver) as progress, contextlib.redirect_stdout(sys.stderr):
+    with _progress(solver) as progress, _ctrl_c(solver), contextlib.redirect_stdout(sys.stderr):
         solution = solve(
             problem,
             solver,
@@ -148,6 +150,23 @@ def _solver(arguments: argparse.Namespace, problem: Problem) -> Solver:
 
 
 @contextlib.contextmanager
+def _ctrl_c(solver: Solver) -> Iterator[None]:
+    """Let Ctrl-C end the process at once during a compiled solve.
+
+    Such a solve has no design to keep, and Python can crash if it exits while XLA is at work.
+    """
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not (solver.traceable and usual and threading.current_thread() is threading.main_thread()):
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@contextlib.contextmanager
 def _progress(solver: Solver) -> Iterator[Progress | None]:
     """A live line on a terminal, and the callback that feeds it if the solver takes one."""
     if not sys.stderr.isatty():
@@ -159,6 +178,8 @@ def _progress(solver: Solver) -> Iterator[Progress | None]:
     name = type(solver).__name__
     columns = progress.SpinnerColumn(), progress.TimeElapsedColumn(), "{task.description}"
     with progress.Progress(*columns, console=Console(stderr=True), transient=True) as line:
+        # A process that Ctrl-C ends at once could not bring a hidden cursor back.
+        line.console.show_cursor()
         task = line.add_task(f"{name}: compiling and solving", total=None)
 
         def show(step: int, gain: float, violation: float) -> None:
