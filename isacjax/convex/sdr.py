@@ -5,7 +5,7 @@ constraint is linear. The relaxation is tight for any number of targets: see `_r
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -127,7 +127,7 @@ def _solve_relaxation(
 
     gain = cp.Variable()
     goal = cp.Maximize(-sum(power) if least_power else gain)
-    constraints = [] if least_power else [sum(power) <= 1, sum(gains) >= gain]
+    constraints: list[Any] = [] if least_power else [sum(power) <= 1, sum(gains) >= gain]
     if len(sizes):
         constraints.append(sum(a @ entries for a, entries in margins) >= limits.floor / sizes)
     try:

@@ -72,18 +72,19 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise ValueError(f"line {line} is not UTF-8 text: save the config as UTF-8") from None
+    # Bytes of a legacy code page do no harm in comments, so only values are checked for them.
+    text = data.decode(encoding, errors="replace")
     if "\0" in text:
         raise ValueError("the file is not UTF-8 text: save the config as UTF-8")
     try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        config = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except tomllib.TOMLDecodeError as error:
         hint = "; write a path with / or in 'single quotes'" if "\\" in text else ""
         raise ValueError(f"not valid TOML: {error}{hint}") from None
+    for key, value in config.items():
+        if "\N{REPLACEMENT CHARACTER}" in repr(value):
+            raise ValueError(f"{key} holds text that is not UTF-8: save the config as UTF-8")
+    return config
 
 
 def parse_config(given: Mapping[str, Any]) -> Config:

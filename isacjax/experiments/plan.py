@@ -43,7 +43,7 @@ class Plan:
         self._check_points()
 
     def tasks(self) -> Iterator[Task]:
-        """Every solve, with those of one shape together."""
+        """Every solve, in the order of the table."""
         config = self.config
         stored = [self._stored(draw) for draw in range(self.draws)]
         for point in config.points():

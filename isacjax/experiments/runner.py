@@ -14,6 +14,7 @@ from isacjax.experiments.plan import Plan
 from isacjax.experiments.progress import progress_bar
 from isacjax.experiments.store import COLUMNS, Store, write_csv
 from isacjax.experiments.task import Result, Task, run_task
+from isacjax.experiments.values import SIZES
 from isacjax.model.validation import whole_number
 
 _MOST_WORKERS = 512
@@ -63,36 +64,64 @@ def run_plans(
 ) -> list[pd.DataFrame]:
     """Run several sweeps, each in its own folder, on the same workers and under one bar."""
     _check_cluster(workers, scheduler)
-    stores = [folder and Store(folder, plan) for plan, folder in plans]
-    tasks = [list(plan.tasks()) for plan, _ in plans]
-    results: list[dict[str, Result]] = [{} for _ in plans]
-    missing = []
-    for store, own_tasks, found in zip(stores, tasks, results, strict=True):
-        for task in own_tasks:
-            if store and (result := store.finished(task.name)):
-                found[task.name] = result
-            else:
-                missing.append((task, store, found))
-
+    runs = [_Run(plan, folder) for plan, folder in plans]
+    missing = [(task, run) for run in runs for task in run.tasks if task.name not in run.results]
+    # Solves of one shape share cached programs, and the largest should not be left for last.
+    missing.sort(key=lambda entry: [-entry[0].values.get(size, 0) for size in SIZES])
     if missing:
-        finishing = _execute([task for task, _, _ in missing], workers, scheduler)
-        for store in {store for _, store, _ in missing if store}:
-            store.begin()
-        total = sum(map(len, tasks))
+        finishing = _execute([task for task, _ in missing], workers, scheduler)
+        for run in runs:
+            run.begin()
+        total = sum(len(run.tasks) for run in runs)
         bar = progress_bar(total - len(missing), total, progress)
         with bar as advance, contextlib.closing(finishing):
             for index, result in finishing:
-                task, store, found = missing[index]
-                found[task.name] = result
-                if store:
-                    store.save(task.name, result)
+                task, run = missing[index]
+                run.add(task, result)
                 advance()
+    return [run.finish() for run in runs]
 
-    tables = [_table(plan, *own) for (plan, _), *own in zip(plans, tasks, results, strict=True)]
-    for store, table in zip(stores, tables, strict=True):
-        if store:
-            write_csv(table.drop(columns="history", errors="ignore"), store.folder / "results.csv")
-    return tables
+
+class _Run:
+    """A sweep under way: its results so far, in memory and in its folder if it has one."""
+
+    def __init__(self, plan: Plan, folder: Path | None) -> None:
+        self.swept, self.tasks = plan.config.swept, list(plan.tasks())
+        self.store = None if folder is None else Store(folder, plan)
+        self.results: dict[str, Result] = {}
+        for task in self.tasks:
+            if self.store and (result := self.store.finished(task.name)):
+                self.results[task.name] = result
+
+    def begin(self) -> None:
+        if self.store and len(self.results) < len(self.tasks):
+            self.store.begin()
+
+    def add(self, task: Task, result: Result) -> None:
+        self.results[task.name] = result
+        if self.store:
+            self.store.save(task.name, result)
+
+    def finish(self) -> pd.DataFrame:
+        """Write the table and return it, with the histories if they were kept."""
+        results = [self.results[task.name] for task in self.tasks]
+        table = pd.DataFrame(
+            {key: self._swept_column(key) for key in self.swept}
+            | {"solver": [task.method.label for task in self.tasks]}
+            | {"draw": [task.draw for task in self.tasks]}
+            | {column: [result[column] for result in results] for column in COLUMNS}
+        )
+        if self.store:
+            write_csv(table, self.store.folder / "results.csv")
+        if self.tasks[0].keep_history:
+            table["history"] = [result.get("history") for result in results]
+        return table
+
+    def _swept_column(self, key: str) -> list[Any]:
+        column = [task.values[key] for task in self.tasks]
+        # Lists, with a value for each user, could be neither grouped nor read back from CSV.
+        as_text = any(isinstance(option, list) for option in self.swept[key])
+        return list(map(str, column)) if as_text else column
 
 
 def _plan(config: Any) -> Plan:
@@ -125,16 +154,3 @@ def _execute(
     from isacjax.experiments.cluster import run_on_cluster
 
     return run_on_cluster(tasks, workers, scheduler)
-
-
-def _table(plan: Plan, tasks: list[Task], results: dict[str, Result]) -> pd.DataFrame:
-    table: dict[str, list[Any]] = {}
-    for key, options in plan.config.swept.items():
-        # Lists, with a value for each user, could be neither grouped nor read back from CSV.
-        as_text = any(isinstance(option, list) for option in options)
-        table[key] = [str(task.values[key]) if as_text else task.values[key] for task in tasks]
-    table["solver"] = [task.method.label for task in tasks]
-    table["draw"] = [task.draw for task in tasks]
-    for column in [*COLUMNS, *["history"] * tasks[0].keep_history]:
-        table[column] = [results[task.name].get(column) for task in tasks]
-    return pd.DataFrame(table)

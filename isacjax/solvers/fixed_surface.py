@@ -15,6 +15,7 @@ from isacjax.model.problem import Problem
 from isacjax.model.validation import is_traced, numeric, require
 from isacjax.solvers.base import Outcome, Request
 from isacjax.solvers.scaling import Scaled, scale
+from isacjax.solvers.starts import generator
 from isacjax.solvers.stepping import Iterate, Iterates, SteppingSolver
 
 __all__ = ["FixedSurface", "FocusedSurface", "RandomPhases"]
@@ -37,7 +38,7 @@ class _SurfaceFirst(SteppingSolver):
         return sdr.BACKEND
 
     def run(self, problem: Problem, request: Request) -> Outcome:
-        reflection = np.asarray(self.choose(problem, request.key))
+        reflection: Any = np.asarray(self.choose(problem, request.key))
         if problem.phase_bits is not None:
             reflection = np.asarray(nearest_on_grid(reflection, problem.phase_bits))
         # The user's own `init` has another surface, and a convex problem needs no start.
@@ -105,9 +106,7 @@ class RandomPhases(_SurfaceFirst):
     """
 
     def choose(self, problem: Problem, key: PRNGKeyArray | None) -> Complex[ArrayLike, " N"]:
-        key = jax.random.key(0) if key is None else key
-        generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        return np.exp(2j * np.pi * generator.uniform(size=problem.channels.elements))
+        return np.exp(2j * np.pi * generator(key).uniform(size=problem.channels.elements))
 
 
 class FocusedSurface(_SurfaceFirst):

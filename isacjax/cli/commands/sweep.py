@@ -15,6 +15,7 @@ DIR/results.csv gets one row for each solve. A config looks like this:
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,11 +42,16 @@ def run(arguments: argparse.Namespace) -> int:
     formats = {"gain": "{:.4e}", "gain_ci95": "±{:.1e}", "seconds": "{:.3f}", "steps": "{:.0f}"}
     formatters = {column: text.format for column, text in formats.items()}
     print(summary.to_string(index=False, formatters=formatters, na_rep="-"))
-    print(
-        f"\n{len(table):,} solves, {summary.infeasible.sum():,} infeasible, "
-        f"{summary.errors.sum():,} raised. Means are over the feasible ones. "
-        f"Each solve is in {Path(arguments.out, 'results.csv')}"
-    )
-    for message, count in table.error[table.error != ""].value_counts().head(3).items():
-        print(f"{count:,} × {message}")
+    print("Means are over the feasible draws.\n")
+    print_failures(table)
+    print(f"Wrote {Path(arguments.out, 'results.csv')}")
     return 0
+
+
+def print_failures(table: Any) -> None:
+    """Count the solves that are infeasible or raised, and show the commonest errors."""
+    errors = table.error[table.error != ""]
+    infeasible = (~table.feasible).sum() - len(errors)
+    print(f"{len(table):,} solves: {infeasible:,} infeasible, {len(errors):,} raised an error")
+    for message, count in errors.value_counts().head(3).items():
+        print(f"  {count:,} × {message}")

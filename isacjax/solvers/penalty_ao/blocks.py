@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from isacjax.model.complex_math import abs2, nonzero, unit_phasor
@@ -21,7 +22,7 @@ def user_amplitudes(
     heard: Complex[Array, "K M"], noise: Float[Array, " K"], min_sinr: Float[Array, " K"]
 ) -> Complex[Array, "K M"]:
     """For each user, the amplitudes nearest to `heard` that meet its SINR limit."""
-    own = jnp.eye(*heard.shape, dtype=bool)
+    own = np.eye(len(heard), heard.shape[1], dtype=bool)
     signal = jnp.abs(jnp.diagonal(heard))
     interference = jnp.where(own, 0, abs2(heard)).sum(1)
 

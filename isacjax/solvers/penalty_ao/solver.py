@@ -15,6 +15,7 @@ from isacjax.model.streams import own_sinr, received_power, stream_sinr
 from isacjax.solvers.base import Request
 from isacjax.solvers.penalty_ao import blocks
 from isacjax.solvers.scaling import Scaled
+from isacjax.solvers.starts import generator, random_reflection
 from isacjax.solvers.stepping import Iterate, Iterates, SteppingSolver
 
 # At a penalty of 1 or less the augmented objective is unbounded.
@@ -60,7 +61,7 @@ class PenaltyAO(SteppingSolver):
                 for _ in range(_INNER_STEPS):
                     point, figures = _step(scaled, point, penalty)
                     objective, gain, room = np.asarray(figures).tolist()
-                    yield Iterate(*point, objective)
+                    yield Iterate(point[0], point[1], objective)
                     if not objective - previous > _INNER_TOLERANCE * abs(objective):
                         break
                     previous = objective
@@ -76,10 +77,9 @@ def _starts(scaled: Scaled, request: Request) -> Iterator[Point]:
     if request.init is not None:
         yield _given_start(scaled, request.init)
     yield _matched_start(scaled, scaled.focused)
-    key = jax.random.key(0) if request.key is None else request.key
-    generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    rng = generator(request.key)
     for _ in range(_RANDOM_RESTARTS):
-        yield _matched_start(scaled, np.exp(2j * np.pi * generator.uniform(size=scaled.elements)))
+        yield _matched_start(scaled, random_reflection(scaled, rng))
 
 
 @jax.jit

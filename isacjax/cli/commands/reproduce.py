@@ -1,0 +1,48 @@
+"""Measure and draw the paper's three result figures.
+
+DIR gets each figure as PNG, PDF and CSV, every solve in results.csv, and the numbers behind the
+paper's claims in claims.md. The same command resumes after any interruption.
+"""
+
+import argparse
+from pathlib import Path
+
+from isacjax.cli.commands.sweep import add_cluster_arguments, print_failures
+from isacjax.cli.options import given
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", default="results/paper", metavar="DIR", help="the folder (results/paper)")
+    add("--draws", type=int, metavar="D", help="draws for each point (3; the paper has 100)")
+    add("--figures", type=_words, metavar="F,...", help="figures (convergence,gain,time)")
+    add(
+        "--solvers",
+        type=_words,
+        metavar="S,...",
+        help="solvers (sca-paper,penalty-ao,sca,interior-point)",
+    )
+    add("--elements", type=sizes, metavar="N,...", help="surface sizes (64,144,256,400,576)")
+    add("--seed", type=int, metavar="N", help="seed of the draws (0)")
+    add_cluster_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    import pandas as pd
+
+    from isacjax.experiments import reproduce
+
+    names = ("draws", "figures", "solvers", "elements", "seed", "workers", "scheduler")
+    tables = reproduce(arguments.out, **given(arguments, names))
+    print(Path(arguments.out, "claims.md").read_text(encoding="utf-8"))
+    print_failures(pd.concat(tables.values()).drop_duplicates())
+    print(f"Wrote {', '.join(tables)} as PNG, PDF and CSV to {arguments.out}")
+    return 0
+
+
+def sizes(text: str) -> list[int]:
+    return [int(word) for word in _words(text)]
+
+
+def _words(text: str) -> list[str]:
+    return text.replace(",", " ").split()
