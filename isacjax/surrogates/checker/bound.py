@@ -3,20 +3,18 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import optax
 
 from isacjax.surrogates.checker.coordinates import Rows, Vector
 from isacjax.surrogates.checker.eigen import lowest_curvatures
-from isacjax.surrogates.checker.pair import BATCH, Pair, Probe
+from isacjax.surrogates.checker.pair import BATCH, Pair, Probe, compiled
 from isacjax.surrogates.checker.report import Check
 
 NEAREST, FARTHEST = 1e-8, 1e4
 _MOST_AXES = 512
 _SEARCH_STEPS = 120
-_ADAM = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12)
-_adam_update = jax.jit(_ADAM.update)
+_adam_update = compiled(optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12).update)
 
 
 class BoundResult(NamedTuple):
@@ -77,7 +75,7 @@ def _search(pair: Pair, tally: "_Tally", rng: np.random.Generator) -> None:
     """Descend gap / distance² from many radii. The gap alone would lead back to the point."""
     radii = spread(rng, 1e-3, FARTHEST)
     steps = random_steps(pair, rng, radii)
-    state = _ADAM.init(steps)
+    state = optax.ScaleByAdamState(np.int32(0), 0 * steps, 0 * steps)
     for rate in np.geomspace(0.5, 0.005, _SEARCH_STEPS):
         probe = tally.visit(pair.origin + steps)
         offsets = (probe.points - pair.origin) / pair.scale

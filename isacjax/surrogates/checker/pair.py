@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,15 +59,15 @@ class Pair:
         self.point_error = 4 * float(np.finfo(np.float32 if coordinates.single else float).eps)
         self._project = None
         if project is not None:
-            self._project = _compile(jax.vmap(functools.partial(_projection, widened(project))))
+            self._project = compiled(jax.vmap(functools.partial(_projection, widened(project))))
             self._enter_domain()
         self._program = jax.make_jaxpr(lambda x: widened(both)(x, self.origin))(self.origin)
         numbers = sum(getattr(v.aval, "size", 0) for e in self._program.eqns for v in e.outvars)
         constants = sum(np.size(constant) for constant in self._program.consts)
         large = numbers + constants > _SMALL_PROGRAM
-        self._probe = _compile(jax.vmap(self._measure, (0, None)), large)
-        self._hessian_product = _compile(jax.grad(self._slope), large)
-        self._slope_rounding = _compile(rounding_bound(self._slope))
+        self._probe = compiled(jax.vmap(self._measure, (0, None)), large)
+        self._hessian_product = compiled(jax.grad(self._slope), large)
+        self._slope_rounding = compiled(rounding_bound(self._slope))
 
         self._unseen, self._unseen_slope = 0.0, np.zeros_like(self.origin)
         if any(map(_hides_rounding, self._program.eqns)):
@@ -148,14 +148,19 @@ class Pair:
         return jax.grad(lambda x: _mix(evaluate(x), weights))(x) @ direction
 
 
-def _compile(function: Callable, optimise: bool = False) -> Callable:
-    return jax.jit(
-        function,
-        compiler_options={
-            "xla_backend_optimization_level": 2 * optimise,
-            "xla_cpu_use_fusion_emitters": False,
-        },
-    )
+def compiled(function: Callable, optimise: bool = False) -> Callable:
+    """`jax.jit`, set to compile quickly."""
+    return jax.jit(function, compiler_options=_quick_options(optimise))
+
+
+@functools.cache
+def _quick_options(optimise: bool) -> dict[str, Any] | None:
+    options = {"xla_backend_optimization_level": 2 * optimise, "xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jnp.negative, compiler_options=options)(1.0)
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go between versions.
+        return None
+    return options
 
 
 def _mix(values: list[Array], weights: Array) -> Array:
@@ -171,9 +176,9 @@ def _hides_rounding(equation: JaxprEqn) -> bool:
     return is_opaque(equation) and equation.primitive.name != "jit"
 
 
-def _in_batches(compiled: Callable, *arrays: Rows) -> list[np.ndarray]:
+def _in_batches(function: Callable, *arrays: Rows) -> list[np.ndarray]:
     """Call with `BATCH` rows at a time, since each new shape would compile again."""
     count = len(arrays[0])
     batches = np.minimum(np.arange(-(-count // BATCH) * BATCH), count - 1).reshape(-1, BATCH)
-    results = [compiled(*(array[rows] for array in arrays)) for rows in batches]
+    results = [function(*(array[rows] for array in arrays)) for rows in batches]
     return [np.concatenate(column)[:count] for column in zip(*results, strict=True)]
