@@ -34,8 +34,12 @@ def choose_backend(backend: str = "auto") -> str:
     return name
 
 
-def solve_with(program: cp.Problem, backend: str, options: Mapping[str, Any] | None = None) -> None:
+def solve_with(
+    program: cp.Problem, backend: str, options: Mapping[str, Any] | None = None, **defaults: Any
+) -> None:
     """Solve in place with a back end from `choose_backend`. The caller must check the answer.
+
+    `options` are the user's keywords, which override the caller's `defaults`.
 
     Raises:
         BackendError: If it fails, or finds the program infeasible or unbounded.
@@ -45,7 +49,9 @@ def solve_with(program: cp.Problem, backend: str, options: Mapping[str, Any] | N
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             # A warm start would make a result depend on whatever was solved before it.
-            program.solve(solver=backend.upper(), **{"warm_start": False, **(options or {})})
+            program.solve(
+                solver=backend.upper(), **{"warm_start": False, **defaults, **(options or {})}
+            )
     except (TypeError, ValueError, AttributeError) as error:
         if options:
             raise ValueError(f"{backend} rejected options={dict(options)}: {error}") from error

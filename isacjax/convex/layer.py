@@ -26,6 +26,7 @@ from isacjax.convex.subproblem import Subproblem
 _SOLVED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
 # A Newton step longer than this is no refinement of the solver's answer.
 _LONGEST_POLISH = 1e-2
+_MOST_PAIRS = 8e7
 
 
 class Layer:
@@ -33,6 +34,12 @@ class Layer:
 
     def __init__(self, formulation: Formulation, elements: int) -> None:
         self.subproblem = subproblem = Subproblem(formulation, elements)
+        if subproblem.pairs > _MOST_PAIRS:
+            raise ValueError(
+                f"a problem of {elements:,} elements and {formulation.sizes.antennas} antennas is "
+                f"past the size limit of sca_step, whose layer would take {subproblem.pairs / 2e7:,.0f} GB "
+                "to build: differentiate isacjax.solve(problem, isacjax.InteriorPoint()) instead"
+            )
         variables = [subproblem.unknowns, subproblem.reflection]
         self.context = context = CvxpyLayer(
             subproblem.program, subproblem.parameters, variables, solver="DIFFCP"

@@ -22,6 +22,7 @@ from isacjax.convex.formulation import (
 )
 
 Either = np.ndarray | Array
+_MOST_PAIRS = 6e6
 # The coefficients take under a millisecond either way, and these compile five times as fast.
 _QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
@@ -31,7 +32,8 @@ class Subproblem:
 
         move of the rows = offset + cascade · θ
 
-    Everything is real, and the data are parameters, so cvxpy compiles it once.
+    Everything is real, and the data are parameters, so cvxpy compiles it once. The memory for that
+    grows as N², so past a few hundred elements it compiles each step's numbers instead, in O(N).
     """
 
     def __init__(self, formulation: Formulation, elements: int) -> None:
@@ -49,12 +51,7 @@ class Subproblem:
             cp.Parameter(links),
             cp.Parameter(2 * elements),
         ]
-        rows, columns = self.pattern
-        terms = cp.multiply(entries, cp.hstack([self.unknowns, np.ones(1)])[columns])
-        row_sums = scipy.sparse.csr_array(
-            (np.ones(len(rows)), (rows, np.arange(len(rows)))), (len(table), len(rows))
-        )
-        self.cones = _split(row_sums, terms, layout)
+        self.cones = _cones(layout, self.pattern, entries, self.unknowns)
         real, imag = self.reflection[0], self.reflection[1]
         moves = self.unknowns[:links] - offset
         self.program = cp.Problem(
@@ -68,6 +65,8 @@ class Subproblem:
             ],
         )
         self.lock = threading.Lock()
+        # cvxpy needs about 50 bytes for each pair of a variable and a parameter to compile once.
+        self.pairs = (formulation.width + 2 * elements) * sum(p.size for p in self.parameters)
 
     def table(self, at: Expansion) -> Float[np.ndarray, "C V+1"]:
         """The `coefficients` at float64 data."""
@@ -99,7 +98,7 @@ class Subproblem:
         with self.lock:
             for parameter, value in zip(self.parameters, values, strict=True):
                 parameter.save_value(value)
-            solve_with(self.program, backend, options)
+            solve_with(self.program, backend, options, ignore_dpp=self.pairs > _MOST_PAIRS)
             unknowns, parts = np.array(self.unknowns.value), np.array(self.reflection.value)
         if not (np.isfinite(unknowns).all() and np.isfinite(parts).all()):
             raise BackendError(f"{backend} returned values that are not finite")
@@ -122,14 +121,25 @@ def _compiled(formulation: Formulation) -> Any:
         return lowered.compile()
 
 
-def _split(row_sums: scipy.sparse.csr_array, terms: cp.Expression, layout: Cones) -> Cones:
-    """The cones as cvxpy expressions: flat, but with one second-order cone in each row."""
-    shapes, tree = jax.tree.flatten(layout)
-    ends = np.cumsum([shape.size for shape in shapes])
-    parts = [row_sums[end - s.size : end] @ terms for s, end in zip(shapes, ends, strict=True)]
-    flat = jax.tree.unflatten(tree, parts)
+def _cones(layout: Cones, pattern: Any, entries: cp.Parameter, unknowns: cp.Variable) -> Cones:
+    """A·unknowns + b as cvxpy expressions: flat, but with one second-order cone in each row."""
+    (rows, columns), width = pattern, unknowns.size
+
+    def part(begin: int, size: int) -> cp.Expression:
+        # A matrix product, since cvxpy takes quadratic time to compile an elementwise one.
+        own = np.flatnonzero((rows >= begin) & (rows < begin + size))
+        places = columns[own] * size + rows[own] - begin
+        scatter = scipy.sparse.csr_array(
+            (np.ones(len(own)), (places, own)), (size * (width + 1), entries.size)
+        )
+        matrix = cp.reshape(scatter[: size * width] @ entries, (size, width), order="F")
+        return matrix @ unknowns + scatter[size * width :] @ entries
+
+    leaves, tree = jax.tree.flatten(layout)
+    sizes = [leaf.size for leaf in leaves]
+    flat = jax.tree.unflatten(tree, map(part, np.cumsum(sizes) - sizes, sizes))
     second_order = {
-        name: cp.reshape(part, (-1, layout.second_order[name].shape[-1]), order="C")
-        for name, part in flat.second_order.items()
+        name: cp.reshape(member, (-1, layout.second_order[name].shape[-1]), order="C")
+        for name, member in flat.second_order.items()
     }
     return flat._replace(second_order=second_order)
