@@ -7,7 +7,7 @@ import pandas as pd
 
 from isacjax.experiments.summary import half_width, summarise
 
-_BENCHMARK = "penalty-ao"
+BENCHMARK = "penalty-ao"
 # For each figure against N: the column that is compared, and what sets its curves apart.
 _RATIOS = {"gain": ("gain", "power_dbm", "dBm"), "time": ("seconds", "users", "users")}
 
@@ -23,14 +23,14 @@ def claims_markdown(tables: Mapping[str, pd.DataFrame]) -> str:
     for figure, table in tables.items():
         if figure == "convergence":
             sections += ["At N = 100, with 3 users and 40 dBm:", _one_size(table)]
-        elif {_BENCHMARK} < set(table.solver):
-            title = f"{figure.capitalize()} as a multiple of `{_BENCHMARK}`'s:"
+        elif {BENCHMARK} < set(table.solver):
+            title = f"{figure.capitalize()} as a multiple of `{BENCHMARK}`'s:"
             sections += [title, _all_sizes(table, *_RATIOS[figure])]
     return "\n\n".join(sections) + "\n"
 
 
 def _one_size(table: pd.DataFrame) -> str:
-    header = ["solver", "feasible", "steps", f"gain / `{_BENCHMARK}`", f"time / `{_BENCHMARK}`"]
+    header = ["solver", "feasible", "steps", f"gain / `{BENCHMARK}`", f"time / `{BENCHMARK}`"]
     rows = [
         [
             f"`{row.solver}`",
@@ -53,7 +53,7 @@ def _all_sizes(table: pd.DataFrame, column: str, curve: str, unit: str) -> str:
             *(_ratio(at, solver, column) for _, at in own.groupby("elements")),
         ]
         for solver in table.solver.unique()
-        if solver != _BENCHMARK
+        if solver != BENCHMARK
         for value, own in table.groupby(curve)
     ]
     return _markdown(header, rows)
@@ -61,11 +61,11 @@ def _all_sizes(table: pd.DataFrame, column: str, curve: str, unit: str) -> str:
 
 def _ratio(table: pd.DataFrame, solver: str, column: str) -> str:
     """The ratio of two means over the same draws, with its interval by the delta method."""
-    if solver == _BENCHMARK:
+    if solver == BENCHMARK:
         return "1"
     by_draw = table[table.feasible].pivot(index="draw", columns="solver", values=column)
-    pairs = by_draw.reindex(columns=[solver, _BENCHMARK]).dropna()
-    ours, theirs = pairs[solver], pairs[_BENCHMARK]
+    pairs = by_draw.reindex(columns=[solver, BENCHMARK]).dropna()
+    ours, theirs = pairs[solver], pairs[BENCHMARK]
     if pairs.empty:
         return "-"
     ratio = ours.mean() / theirs.mean()

@@ -22,6 +22,7 @@ _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
 # Enough to keep a large cluster busy, without handing the scheduler a million tasks at once.
 _MOST_PENDING = 2000
+_LARGEST_BATCH = 6
 
 
 def run_on_cluster(
@@ -29,38 +30,48 @@ def run_on_cluster(
 ) -> Generator[tuple[int, Result], None, None]:
     """Yield each task's index and result as it finishes. Dask reruns what a lost worker held."""
     with _client(workers and min(workers, len(tasks)), scheduler) as client:
-        waiting, indices = enumerate(tasks), {}
+        waiting, pending = _batches(tasks, len(client.nthreads()) or 1), {}
         finishing = distributed.as_completed(loop=client.loop)
 
         def submit(count: int) -> None:
-            for index, task in itertools.islice(waiting, count):
-                future = client.submit(_Job(task), pure=False, priority=-index)
-                indices[future.key] = index
+            for batch in itertools.islice(waiting, count):
+                job = _Job([tasks[index] for index in batch])
+                future = client.submit(job, pure=False, priority=-batch[0])
+                pending[future.key] = batch
                 finishing.add(future)
 
         submit(_MOST_PENDING)
         for future in finishing:
-            yield indices.pop(future.key), _result(future)
+            batch = pending.pop(future.key)
+            yield from zip(batch, _results(future, len(batch)), strict=True)
             submit(1)
 
 
+def _batches(tasks: Sequence[Task], workers: int) -> Iterator[list[int]]:
+    """Indices of a few tasks of one solver and shape, which only one worker then has to compile."""
+    size = min(_LARGEST_BATCH, len(tasks) // (4 * workers) + 1)
+    for _, group in itertools.groupby(range(len(tasks)), lambda index: tasks[index].kind):
+        indices = list(group)
+        yield from (indices[start : start + size] for start in range(0, len(indices), size))
+
+
 class _Job:
-    """A task as a call without arguments, since Dask would look into them for its own tasks."""
+    """Tasks as a call without arguments, since Dask would look into those for its own tasks."""
 
-    def __init__(self, task: Task) -> None:
-        self.task, self.version = task, __version__
+    def __init__(self, tasks: list[Task]) -> None:
+        self.tasks, self.version = tasks, __version__
 
-    def __call__(self) -> Result:
+    def __call__(self) -> list[Result]:
         if self.version != __version__:
             raise ValueError(f"it has isacjax {__version__}, and the sweep {self.version}")
-        return run_task(self.task)
+        return [run_task(task) for task in self.tasks]
 
 
-def _result(future: Any) -> Result:
+def _results(future: Any, count: int) -> list[Result]:
     try:
         return future.result()
     except distributed.KilledWorker:
-        return failure("KilledWorker: each worker that tried this solve died; is memory short?")
+        return [failure("KilledWorker: each worker that tried it died; is memory short?")] * count
     except (CancelledError, OSError):
         raise ConnectionError("lost the Dask scheduler: run the sweep again to resume") from None
     except Exception as error:

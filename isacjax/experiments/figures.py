@@ -7,17 +7,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from isacjax import plot
+from isacjax.experiments.claims import BENCHMARK
 from isacjax.experiments.store import write_csv
 from isacjax.experiments.summary import summarise
 from isacjax.io.atomic import atomic_write
 from isacjax.model.precision import feasibility_tolerance
 
 _SETTING = ["users", "power_dbm", "elements", "solver"]
-# For each figure against N: what is plotted, its scale, and what sets its panels apart.
-_PANELS = {
-    "gain": ("gain", "linear", "power_dbm", "{} dBm, 3 users"),
-    "time": ("seconds", "log", "users", "{} users, 40 dBm"),
-}
 
 
 def save_figure(name: str, table: pd.DataFrame, folder: Path) -> None:
@@ -27,7 +23,7 @@ def save_figure(name: str, table: pd.DataFrame, folder: Path) -> None:
         figure = _convergence(numbers)
     else:
         numbers = summarise(table, _SETTING)
-        figure = _against_size(table, *_PANELS[name])
+        figure = _gain(table) if name == "gain" else _time(table)
     write_csv(numbers, folder / f"{name}.csv")
     for suffix in ("png", "pdf"):
         with atomic_write(folder / f"{name}.{suffix}") as temporary:
@@ -47,32 +43,49 @@ def _first_draw(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _convergence(steps: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
-    ax = figure.subplots()
+    figure = Figure(figsize=(12, 4), layout="constrained")
+    panels = figure.subplots(1, 1 + (steps.solver == BENCHMARK).any(), squeeze=False)[0]
     for solver, own in steps.groupby("solver", sort=False):
         feasible = own.gain.where(own.violation <= feasibility_tolerance(np.float64))
-        (line,) = ax.plot(own.step, feasible, linewidth=2, marker="o", markevery=[-1], label=solver)
-        ax.plot(own.step, own.gain, ":", color=line.get_color())
-        if solver == "penalty-ao":
-            label = f"{solver}, augmented objective"
-            ax.plot(own.step, own.objective, "-.", color=line.get_color(), linewidth=1, label=label)
-    ax.plot([], [], ":", color="grey", label="dotted: not yet feasible")
-    # The augmented objective starts at several times any gain.
-    top = 1.4 * steps.gain.max() if steps.gain.max() > 0 else None
-    ax.set(xscale="log", xlabel="step", ylabel="gain (W)", ylim=(0, top))
-    ax.set_title("Convergence on one draw: 100 elements, 3 users, 40 dBm")
-    ax.legend(fontsize="small", loc="lower right")
+        (line,) = panels[0].plot(own.step, feasible, "o-", markevery=[-1], label=solver)
+        colour = line.get_color()
+        panels[0].plot(own.step, own.gain, ":", color=colour)
+        if solver == BENCHMARK:
+            panels[1].plot(own.step, own.objective, "-.", color="grey", label="augmented objective")
+            panels[1].plot(own.step, own.gain, color=colour, label="true objective (the gain)")
+            panels[1].set_title(solver)
+    panels[0].plot([], [], ":", color="grey", label="not yet feasible")
+    panels[0].set(xscale="log", title="Gain after each step")
+    for ax in panels:
+        ax.set(xlabel="step", ylabel="W", ylim=(0, None))
+        ax.legend(fontsize="small")
+    figure.suptitle("Convergence on one draw: 100 elements, 3 users, 40 dBm")
     return figure
 
 
-def _against_size(table: pd.DataFrame, y: str, scale: str, panel: str, title: str) -> Figure:
-    figure = Figure(figsize=(12, 4), layout="constrained")
-    panels = figure.subplots(1, table[panel].nunique(), sharey=scale == "log")
-    for ax, (value, own) in zip(panels, table.groupby(panel), strict=True):
-        plot.sweep(own, "elements", y, ax=ax)
-        ax.set(title=title.format(value), yscale=scale, xticks=own.elements.unique())
-        if scale == "linear":
-            ax.ticklabel_format(axis="y", scilimits=(0, 0))
+def _gain(table: pd.DataFrame) -> Figure:
+    """The curves nearly coincide, so a second row shows each solve against the best of its draw."""
+    share = "share of the draw's best gain"
+    best = table.groupby(["power_dbm", "elements", "draw"]).gain.transform("max")
+    table = table.assign(**{share: table.gain / best})
+    return _against_size(table, {"gain": "linear", share: "linear"}, "power_dbm", "{} dBm, 3 users")
+
+
+def _time(table: pd.DataFrame) -> Figure:
+    return _against_size(table, {"seconds": "log"}, "users", "{} users, 40 dBm")
+
+
+def _against_size(table: pd.DataFrame, scales: dict[str, str], panel: str, title: str) -> Figure:
+    """A row of panels for each column in `scales`, with a panel for each value of `panel`."""
+    figure = Figure(figsize=(12, 1 + 3 * len(scales)), layout="constrained")
+    grid = figure.subplots(len(scales), table[panel].nunique(), squeeze=False)
+    for column, (value, own) in zip(grid.T, table.groupby(panel), strict=True):
+        for ax, (y, scale) in zip(column, scales.items(), strict=True):
+            plot.sweep(own, "elements", y, ax=ax)
+            ax.set(yscale=scale, xticks=own.elements.unique())
+        column[0].set_title(title.format(value))
+        for ax in column[1:]:
+            ax.get_legend().remove()
     draws = table.draw.nunique()
     figure.suptitle(f"Mean over the feasible ones of {draws} draws, with 95% confidence intervals")
     return figure

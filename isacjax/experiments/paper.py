@@ -35,7 +35,7 @@ _SETTINGS = {"sca-paper": {"start": "random"}}
 def reproduce(
     out: str | os.PathLike[str],
     *,
-    draws: int = 3,
+    draws: int = 2,
     figures: Sequence[str] = ("convergence", "gain", "time"),
     solvers: Sequence[str] = ("sca-paper", "penalty-ao", "sca", "interior-point"),
     elements: Sequence[int] = (64, 144, 256, 400, 576),

@@ -14,7 +14,6 @@ from isacjax.experiments.plan import Plan
 from isacjax.experiments.progress import progress_bar
 from isacjax.experiments.store import COLUMNS, Store, write_csv
 from isacjax.experiments.task import Result, Task, run_task
-from isacjax.experiments.values import SIZES
 from isacjax.model.validation import whole_number
 
 _MOST_WORKERS = 512
@@ -66,8 +65,8 @@ def run_plans(
     _check_cluster(workers, scheduler)
     runs = [_Run(plan, folder) for plan, folder in plans]
     missing = [(task, run) for run in runs for task in run.tasks if task.name not in run.results]
-    # Solves of one shape share cached programs, and the largest should not be left for last.
-    missing.sort(key=lambda entry: [-entry[0].values.get(size, 0) for size in SIZES])
+    # Solves of one kind stay together, and the largest should not be left for last.
+    missing.sort(key=lambda entry: entry[0].kind, reverse=True)
     if missing:
         finishing = _execute([task for task, _ in missing], workers, scheduler)
         for run in runs:

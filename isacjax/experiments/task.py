@@ -15,7 +15,7 @@ from jaxtyping import PRNGKeyArray
 from threadpoolctl import ThreadpoolController
 
 from isacjax.experiments.config import Method
-from isacjax.experiments.values import as_arguments
+from isacjax.experiments.values import SIZES, as_arguments
 from isacjax.model.problem import Problem
 from isacjax.scenarios.paper import paper_problem
 from isacjax.solvers.solution import Solution
@@ -39,6 +39,11 @@ class Task(NamedTuple):
     draw: int
     stored: Problem | None = None
     keep_history: bool = False
+
+    @property
+    def kind(self) -> tuple[list[int], str]:
+        """The sizes and the solver. Tasks of one kind share what is compiled for them."""
+        return [self.values.get(size, 0) for size in SIZES], repr(self.method[1:])
 
 
 def problem_of(values: dict[str, Any], stored: Problem | None, key: PRNGKeyArray) -> Problem:
@@ -77,12 +82,12 @@ def _measure(task: Task) -> Result:
         return jax.block_until_ready(solution)
 
     shapes = [leaf.shape for leaf in jax.tree.leaves(problem)]
-    kind = repr((task.method[1:], shapes, problem.phase_bits))
+    variant = repr((task.kind, shapes, problem.phase_bits))
     begun = time.perf_counter()
-    if kind not in _warmed_up:
+    if variant not in _warmed_up:
         # This also builds cvxpy's programs. A compiled solver is compiled for its max_steps.
         run(task.method.max_steps if solver.traceable else _WARM_UP_STEPS)
-        _warmed_up.add(kind)
+        _warmed_up.add(variant)
     with _compilations() as spans:
         warm = time.perf_counter()
         solution = run(task.method.max_steps)

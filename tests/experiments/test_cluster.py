@@ -104,7 +104,7 @@ def test_a_scheduler_outlives_the_loss_of_a_worker(tmp_path, config, undisturbed
 
 
 def test_a_worker_of_another_version_refuses(monkeypatch):
-    job = cluster._Job(None)
+    job = cluster._Job([])
     monkeypatch.setattr(cluster, "__version__", "0.0.1")
     with pytest.raises(ValueError, match=r"isacjax 0\.0\.1"):
         job()

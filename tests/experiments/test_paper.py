@@ -31,7 +31,7 @@ def solved(monkeypatch):
 
 
 def test_the_default_covers_the_papers_settings_and_resumes(tmp_path, solved, capsys):
-    assert main(["reproduce", "--out", str(tmp_path)]) == 0
+    assert main(["reproduce", "--out", str(tmp_path), "--draws", "3", "--workers", "1"]) == 0
     settings = {
         tuple(own.values[key] for key in ("users", "power_dbm", "elements")) for own in solved
     }
@@ -53,7 +53,8 @@ def test_the_default_covers_the_papers_settings_and_resumes(tmp_path, solved, ca
     assert "1.250 ± 0.000 (2)" in (tmp_path / "claims.md").read_text(encoding="utf-8")
 
     solved.clear()
-    tables = ij.experiments.reproduce(tmp_path, figures=["convergence"], solvers=["penalty-ao"])
+    options = {"draws": 3, "figures": ["convergence"], "solvers": ["penalty-ao"]}
+    tables = ij.experiments.reproduce(tmp_path, **options)
     assert not solved
     assert list(tables["convergence"].gain) == [4000, 8000, 12000]
 

@@ -133,7 +133,7 @@ def test_a_solve_cut_short_by_ctrl_c_is_not_saved(tmp_path, monkeypatch):
 
     monkeypatch.setattr(ij.FocusedSurface, "iterates", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        ij.sweep(SMALL | {"swept": {"power_dbm": [50]}}, tmp_path)
+        ij.sweep(SMALL | {"solvers": ["focused-surface"], "swept": {"power_dbm": [50]}}, tmp_path)
     assert not list((tmp_path / "pieces").iterdir())
 
 

@@ -6,6 +6,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import isacjax as ij
+from isacjax.convex.sdr import optimal_beams
 from tests import oracle, reference
 
 
@@ -116,4 +117,4 @@ def test_a_wrong_reflection_is_named(reflection, message):
 
 def test_a_program_too_large_for_memory_is_refused():
     with pytest.raises(ValueError, match=r"size limit.*InteriorPoint"):
-        ij.solve(oracle.random_problem(antennas=48, users=48), ij.RandomPhases())
+        next(optimal_beams(np.eye(49, 48), np.ones(49), np.ones(48), np.ones(48)))

@@ -2,9 +2,12 @@
 
 DIR gets each figure as PNG, PDF and CSV, every solve in results.csv, and the numbers behind the
 paper's claims in claims.md. The same command resumes after any interruption.
+If Dask is installed, it uses a worker for each core, up to 4. --workers 1 stays in this process.
 """
 
 import argparse
+import importlib.util
+import os
 from pathlib import Path
 
 from isacjax.cli.commands.sweep import add_cluster_arguments, print_failures
@@ -14,7 +17,7 @@ from isacjax.cli.options import given
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", default="results/paper", metavar="DIR", help="the folder (results/paper)")
-    add("--draws", type=int, metavar="D", help="draws for each point (3; the paper has 100)")
+    add("--draws", type=int, metavar="D", help="draws for each point (2; the paper has 100)")
     add("--figures", type=_words, metavar="F,...", help="figures (convergence,gain,time)")
     add(
         "--solvers",
@@ -32,12 +35,19 @@ def run(arguments: argparse.Namespace) -> int:
 
     from isacjax.experiments import reproduce
 
-    names = ("draws", "figures", "solvers", "elements", "seed", "workers", "scheduler")
-    tables = reproduce(arguments.out, **given(arguments, names))
+    names = ("draws", "figures", "solvers", "elements", "seed", "scheduler")
+    tables = reproduce(arguments.out, workers=_workers(arguments), **given(arguments, names))
     print(Path(arguments.out, "claims.md").read_text(encoding="utf-8"))
     print_failures(pd.concat(tables.values()).drop_duplicates())
     print(f"Wrote {', '.join(tables)} as PNG, PDF and CSV to {arguments.out}")
     return 0
+
+
+def _workers(arguments: argparse.Namespace) -> int | None:
+    count = arguments.workers
+    if count is None and arguments.scheduler is None and importlib.util.find_spec("distributed"):
+        count = min(os.cpu_count() or 1, 4)
+    return None if count == 1 else count
 
 
 def sizes(text: str) -> list[int]:
