@@ -23,6 +23,14 @@ from isacjax.convex.formulation import (
 
 Either = np.ndarray | Array
 _MOST_PAIRS = 6e6
+# Every answer is checked, so it need be no more exact than a step can use.
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "clarabel": {
+        "direct_solve_method": "qdldl",
+        "iterative_refinement_reltol": 1e-9,
+        "iterative_refinement_abstol": 1e-10,
+    }
+}
 # The coefficients take under a millisecond either way, and these compile five times as fast.
 _QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
@@ -98,7 +106,8 @@ class Subproblem:
         with self.lock:
             for parameter, value in zip(self.parameters, values, strict=True):
                 parameter.save_value(value)
-            solve_with(self.program, backend, options, ignore_dpp=self.pairs > _MOST_PAIRS)
+            defaults = _SETTINGS.get(backend, {}) | {"ignore_dpp": self.pairs > _MOST_PAIRS}
+            solve_with(self.program, backend, options, **defaults)
             unknowns, parts = np.array(self.unknowns.value), np.array(self.reflection.value)
         if not (np.isfinite(unknowns).all() and np.isfinite(parts).all()):
             raise BackendError(f"{backend} returned values that are not finite")

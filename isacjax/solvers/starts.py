@@ -14,9 +14,9 @@ from jaxtyping import Complex, Float, PRNGKeyArray
 
 from isacjax.solvers.scaling import Scaled
 
-_PHASES = 16
-# Two starts with the same carriers are alike unless their common phases differ by this much.
-_DISTINCT_PHASE = 0.45 * np.pi
+_PHASES, _BLENDS = 16, 6
+# Two starts with the same carriers are alike if their reflections overlap by more than this.
+_MOST_OVERLAP = 0.2
 # A beam may reach other users with this much power, roughly, so that it exists even if K > L.
 _NULL_DEPTH = 1e-2
 # A silent beam has no gradient and stays silent, so the radar always gets this share.
@@ -32,7 +32,7 @@ class Start(NamedTuple):
 
 class _Candidate(NamedTuple):
     gain: float
-    phase: float
+    reflection: Complex[np.ndarray, " N"]
     carriers: tuple[int, ...]
     beams: Complex[np.ndarray, "L M"]
 
@@ -52,13 +52,30 @@ def random_reflection(scaled: Scaled, rng: np.random.Generator) -> Complex[np.nd
     return np.exp(2j * np.pi * rng.uniform(size=scaled.elements))
 
 
-def ranked_starts(scaled: Scaled, reflection: Any, radar_beams: int) -> Iterator[Start]:
-    """Turns of `reflection` with zero-forcing beams: unlike one another, and the best first."""
-    direct, reflected = scaled.direct, scaled.effective(reflection) - scaled.direct
+def focused_reflections(scaled: Scaled, rng: np.random.Generator) -> list[Any]:
+    """The surface focused on the targets. Several targets can share it at any relative phases."""
+    if scaled.targets == 1:
+        return [scaled.focused]
+    beam = np.linalg.svd(scaled.effective(scaled.focused)[scaled.users :], full_matrices=False)[2][
+        0
+    ]
+    paths = scaled.reflected[scaled.users :] * (scaled.incident @ beam.conj())
+    # A weak target gets more of the surface.
+    paths /= np.sqrt(np.maximum(abs(paths).sum(1, keepdims=True), 1e-12)) ** 3
+    steps = np.r_[0, 1, rng.integers(_BLENDS, size=scaled.targets - 2)]
+    turns = np.exp(2j * np.pi * np.outer(np.arange(_BLENDS), steps) / _BLENDS)
+    # Measured against the focused surface, since the singular vector's own phase is arbitrary.
+    turns = turns * np.exp(-1j * np.angle(paths @ scaled.focused))
+    return [scaled.focused, *np.exp(-1j * np.angle(turns @ paths))]
+
+
+def ranked_starts(scaled: Scaled, reflections: list[Any], radar_beams: int) -> Iterator[Start]:
+    """Turns of the reflections with zero-forcing beams: unlike one another, and the best first."""
+    turns = np.exp(2j * np.pi * np.arange(_PHASES) / _PHASES)
     candidates = [
         candidate
-        for phase in 2 * np.pi * np.arange(_PHASES) / _PHASES
-        for candidate in _candidates(scaled, direct + np.exp(1j * phase) * reflected, phase)
+        for reflection, turn in itertools.product(reflections, turns)
+        for candidate in _candidates(scaled, turn * reflection)
     ]
     used: list[_Candidate] = []
     # Rounding keeps the order of ties the same in any units.
@@ -66,18 +83,17 @@ def ranked_starts(scaled: Scaled, reflection: Any, radar_beams: int) -> Iterator
         if not any(_alike(candidate, other) for other in used):
             used.append(candidate)
             padding = ((0, 0), (0, radar_beams - scaled.radar_beams))
-            yield Start(np.pad(candidate.beams, padding), np.exp(1j * candidate.phase) * reflection)
+            yield Start(np.pad(candidate.beams, padding), candidate.reflection)
 
 
 def _alike(one: _Candidate, other: _Candidate) -> bool:
-    near = np.cos(one.phase - other.phase) > np.cos(_DISTINCT_PHASE)
-    return near and one.carriers == other.carriers
+    overlap = (one.reflection.conj() * other.reflection).real.mean()
+    return overlap > _MOST_OVERLAP and one.carriers == other.carriers
 
 
-def _candidates(
-    scaled: Scaled, rows: Complex[np.ndarray, "R L"], phase: float
-) -> Iterator[_Candidate]:
+def _candidates(scaled: Scaled, reflection: Any) -> Iterator[_Candidate]:
     """Beams that give the gain to the most efficient users, then to all but one of those."""
+    rows = np.asarray(scaled.effective(reflection))
     users, targets = scaled.users, rows[scaled.users :]
     directions, serving = _directions(scaled, rows)
     efficiency = (abs(targets @ directions) ** 2).mean(0) + 1e-12
@@ -94,7 +110,7 @@ def _candidates(
         in_phase = np.exp(1j * np.angle(np.diag(rows[:users] @ beams)))
         beams[:, :users] += faint * serving * in_phase
         carrying = tuple(np.flatnonzero(shares[:users]))
-        yield _Candidate(gain, phase, carrying, beams / np.linalg.norm(beams))
+        yield _Candidate(gain, reflection, carrying, beams / np.linalg.norm(beams))
 
 
 def _directions(

@@ -51,7 +51,8 @@ class SteppingSolver(Solver):
         status = "max_steps"
         try:
             while len(record.rows) < request.max_steps:
-                if time.monotonic() > deadline:
+                # Compiling may use up a short limit, and one step is often enough to be feasible.
+                if record.rows and time.monotonic() > deadline:
                     status = "time_limit"
                     break
                 gain, excess = record.add(next(iterates))

@@ -120,6 +120,7 @@ class Ascent:
         values = self.subproblem.values(
             table, self.cascade, scaled.direct - at.rows, 2 * self.push * reflection
         )
+        self.failure = None
         try:
             vector, relaxed = self.subproblem.solve(values, self.backend, self.options)
         except BackendError as error:

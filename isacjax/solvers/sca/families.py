@@ -52,7 +52,7 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "balanced": Family(BalancedFormulation, as_written=False, tolerance=1e-4),
+    "balanced": Family(BalancedFormulation, as_written=False, tolerance=4e-4),
     "paper": Family(PaperFormulation, as_written=True, tolerance=1e-3),
 }
 

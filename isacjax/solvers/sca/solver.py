@@ -20,11 +20,11 @@ from isacjax.solvers.scaling import Scaled
 from isacjax.solvers.stepping import Iterate, Iterates, SteppingSolver
 
 _STARTS = ("focused", "random")
-_FOCUSED_STARTS, _RANDOM_STARTS = 4, 3
+_RANDOM_STARTS = 3
 # A scaled gain of 1 is that of the focused surface without users. This near it, rivals are idle.
-_GOOD_ENOUGH = 0.98
+_GOOD_ENOUGH = 0.96
 # A rival goes on while this many steps like its last would beat the best gain by this factor.
-_HORIZON, _LEAD = 8, 1.002
+_HORIZON, _LEAD = 5, 1.003
 
 
 class SCA(SteppingSolver):
@@ -103,12 +103,16 @@ class SCA(SteppingSolver):
                     status = finished.value
             # Silent beams are a stationary point, so a feasible design of no gain settles nothing.
             if best is not None and best.gain > 0:
-                searching = has_rivals and count < _FOCUSED_STARTS and best.gain < _GOOD_ENOUGH
+                searching = (
+                    has_rivals and count < _focused_starts(scaled) and best.gain < _GOOD_ENOUGH
+                )
                 if status == "backend_failed" or not searching:
                     break
-        if best is None and ascent.failure is not None:
+        if ascent.failure is None:
+            return status
+        if best is None:
             warnings.warn(f"SCA's back end gave up: {ascent.failure}", RuntimeWarning, 2)
-        return status
+        return "backend_failed"
 
     def _starts(self, scaled: Scaled, request: Request) -> Iterator[starts.Start]:
         radar_beams = FAMILIES[self.surrogates].radar_beams(scaled)
@@ -117,14 +121,19 @@ class SCA(SteppingSolver):
             beams = np.asarray(_beams_of(scaled, request.init, radar_beams))
             yield starts.Start(beams, np.asarray(request.init.reflection))
         if self.start == "focused":
-            reflection = scaled.focused
+            reflections = starts.focused_reflections(scaled, rng)
             if request.key is not None:
-                spread = 0.2 * rng.normal(size=scaled.elements)
-                reflection = reflection * np.exp(1j * (rng.uniform(0, 2 * np.pi) + spread))
-            ranked = starts.ranked_starts(scaled, reflection, radar_beams)
-            yield from itertools.islice(ranked, _FOCUSED_STARTS)
+                phases = rng.uniform(0, 2 * np.pi) + 0.2 * rng.normal(size=scaled.elements)
+                reflections = [reflection * np.exp(1j * phases) for reflection in reflections]
+            ranked = starts.ranked_starts(scaled, reflections, radar_beams)
+            yield from itertools.islice(ranked, _focused_starts(scaled))
         for _ in range(_RANDOM_STARTS):
             yield starts.random_start(scaled, radar_beams, rng)
+
+
+def _focused_starts(scaled: Scaled) -> int:
+    """Several targets have more local optima, in how they share the surface."""
+    return 3 if scaled.targets == 1 else 8
 
 
 def _hopeless(to_beat: float, gains: list[float]) -> bool:

@@ -1,0 +1,102 @@
+"""Verify the paper's and the balanced surrogates on a scenario, by autodiff.
+
+Each bound is checked in physical units as a function of the surface and the beams, around a random
+design. A pass is evidence, not proof. The exit code is 1 if any check fails.
+"""
+
+import argparse
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from isacjax.cli.options import add_problem_arguments, problem_from
+from isacjax.model.complex_math import abs2
+from isacjax.model.problem import Problem
+
+# A label, the function, its surrogate, the point and the kind of bound.
+Case = tuple[str, Callable[..., Any], Callable[..., Any], Any, Any]
+_FIGURES = ("value", "gradient", "order", "bound", "curvature")
+_SYMBOLS = {
+    "user": ("f_bar", "mu", "mu_bar", "upsilon", "upsilon_bar"),
+    "target": ("f", "eta", "eta_bar", "chi", "chi_bar"),
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_problem_arguments(parser)
+    parser.add_argument(
+        "--surrogates", choices=("paper", "balanced"), help="check only this family"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from isacjax.surrogates import check_surrogate
+
+    problem = problem_from(arguments)
+    print(_line("surrogate", "kind", _FIGURES, "verdict"))
+    verdicts = []
+    for label, function, surrogate, point, kind in cases(problem, arguments.seed or 0):
+        if label.startswith(arguments.surrogates or ""):
+            report = check_surrogate(function, surrogate, point, kind)
+            figures = tuple(f"{report.checks[name].figure:.3g}" for name in _FIGURES)
+            verdict = "ok" if report.ok else f"FAILED {', '.join(report.failed)}"
+            print(_line(label, kind, figures, verdict), flush=True)
+            verdicts.append(report.ok)
+    print(f"\n{sum(verdicts)} of {len(verdicts)} passed. A pass is evidence, not proof.")
+    return 0 if all(verdicts) else 1
+
+
+def cases(problem: Problem, seed: int) -> Iterator[Case]:
+    """Every shipped surrogate, for the first user and the first target."""
+    from isacjax.surrogates import balanced, paper
+
+    channels, rng = problem.channels, np.random.default_rng(seed)
+    beams = rng.normal(size=(channels.antennas, channels.users + channels.antennas, 2)) @ [1, 1j]
+    beams *= np.sqrt(float(problem.power)) / np.linalg.norm(beams)
+    reflection = np.exp(2j * np.pi * rng.uniform(size=channels.elements))
+
+    def case(label: str, who: str, bounded: Any, bound: Any, chosen: Any, kind: str) -> Case:
+        def link(design: Any) -> Any:
+            return getattr(channels.effective(design[0]), f"{who}s")[0], design[1]
+
+        return (
+            label,
+            lambda design: bounded(link(design)),
+            lambda design, around: bound(link(design), link(around)),
+            (reflection, chosen),
+            kind,
+        )
+
+    for who, (power, *parts) in _SYMBOLS.items():
+        yield case(f"paper.{power}", who, _power, getattr(paper, power), beams[:, 0], "minorant")
+        for name, turn in zip(parts, (1, -1, -1j, 1j), strict=True):
+            part = functools.partial(_real_part, turn)
+            yield case(f"paper.{name}", who, part, getattr(paper, name), beams[:, 0], "majorant")
+    yield "paper.regulariser", lambda z: abs2(z).sum(), paper.regulariser, reflection, "minorant"
+
+    lower, upper = balanced.amplitude_minorant, balanced.amplitude_majorant
+    for role, who, bound, chosen, noise in (
+        ("gain", "target", lower, beams, 0.0),
+        ("signal", "user", lower, beams[:, 0], 0.0),
+        ("interference", "user", upper, beams[:, 1:], float(problem.user_noise[0])),
+        ("masking", "target", lower, beams[:, 1:], float(problem.target_noise[0])),
+        ("stream", "target", upper, beams[:, 0], 0.0),
+    ):
+        pair = (functools.partial(each, noise=noise) for each in (balanced.amplitude, bound))
+        kind = "minorant" if bound is lower else "majorant"
+        yield case(f"balanced: {role}", who, next(pair), next(pair), chosen, kind)
+    yield case("balanced: power", "target", _power, balanced.power_minorant, beams, "minorant")
+
+
+def _power(link: Any) -> Any:
+    return abs2(link[0] @ link[1]).sum()
+
+
+def _real_part(turn: complex, link: Any) -> Any:
+    return (turn * (link[0] @ link[1])).real
+
+
+def _line(label: str, kind: str, figures: tuple[str, ...], verdict: str) -> str:
+    return f"{label:<24}{kind:<9}{''.join(f'{figure:>11}' for figure in figures)}  {verdict}"
