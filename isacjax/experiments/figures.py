@@ -83,6 +83,8 @@ def _against_size(table: pd.DataFrame, scales: dict[str, str], panel: str, title
         for ax, (y, scale) in zip(column, scales.items(), strict=True):
             plot.sweep(own, "elements", y, ax=ax)
             ax.set(yscale=scale, xticks=own.elements.unique())
+            if y == "gain":
+                ax.ticklabel_format(axis="y", scilimits=(0, 0))
         column[0].set_title(title.format(value))
         for ax in column[1:]:
             ax.get_legend().remove()

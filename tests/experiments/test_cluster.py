@@ -3,10 +3,12 @@
 import concurrent.futures
 import contextlib
 import json
+import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ import isacjax as ij
 
 pytest.importorskip("distributed")
 
+import distributed
 import psutil
 
 from isacjax.experiments import cluster
@@ -101,6 +104,20 @@ def test_a_scheduler_outlives_the_loss_of_a_worker(tmp_path, config, undisturbed
         assert len(pieces(out)) < len(undisturbed)
         stack.enter_context(running(*worker))
         np.testing.assert_array_equal(table.result(timeout=300).gain, undisturbed.gain)
+
+
+def test_a_scheduler_that_does_not_answer_is_named(config, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        with pytest.raises(ConnectionError, match=f"cannot reach a Dask scheduler at {address}"):
+            ij.sweep(config, scheduler=address)
+
+
+def test_solves_that_kill_every_worker_become_errors():
+    future = mock.Mock(**{"result.side_effect": distributed.KilledWorker("key", None, 3)})
+    assert [result["status"] for result in cluster._results(future, 2)] == ["error"] * 2
 
 
 def test_a_worker_of_another_version_refuses(monkeypatch):

@@ -65,6 +65,13 @@ def test_results_depend_on_neither_x64_nor_the_order():
     assert_same(*(own.sort_values(order, ignore_index=True) for own in (table, turned)))
 
 
+def test_the_callers_single_precision_draws_go_on_beside_a_sweep():
+    expected = ij.sweep(SMALL)
+    with jax.enable_x64(False):
+        assert ij.paper_problem(jax.random.key(0), 8, 3, 2).power.dtype == np.float32
+        assert_same(ij.sweep(SMALL), expected)
+
+
 def test_resuming_solves_only_what_is_missing_or_damaged(tmp_path, solved):
     table = ij.sweep(SMALL, tmp_path)
     first, second, *_ = sorted((tmp_path / "pieces").iterdir(), reverse=True)
