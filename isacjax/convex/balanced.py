@@ -76,7 +76,8 @@ class BalancedFormulation(Formulation):
             heard = bounds(users + t, jnp.arange(beams), jnp.zeros(()))[0]
             return heard - unknowns["gain"] * at.row_sizes[users:].min() / at.row_sizes[users + t]
 
-        each_user, each_target = (np.arange(users), other_beams(self.sizes)), np.arange(targets)
+        each_user = jnp.arange(users), jnp.asarray(other_beams(self.sizes))
+        each_target = jnp.arange(targets)
         by_row = row_parts.reshape(users + targets, -1)
         by_beam = unknowns["beams"].swapaxes(0, 1).reshape(beams, -1)
         return {"gain": jax.vmap(gain)(each_target)}, {

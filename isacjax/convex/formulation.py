@@ -101,11 +101,12 @@ class Formulation(abc.ABC):
     def cones(self, at: Expansion, vector: Float[Array, " V"]) -> Cones:
         unknowns = self.unpack(vector)
         slacks = {name: unknowns[name] for name in ("sinr_slack", "leakage_slack")}
-        allowed = {name: slack * (at.slack_weight > 0) for name, slack in slacks.items()}
+        has_slack = jnp.greater(at.slack_weight, 0)
+        allowed = {name: slack * has_slack for name, slack in slacks.items()}
         nonnegative, second_order = self.own_cones(at, unknowns | allowed)
         beams = (as_real(at.beams) + unknowns["beams"]).ravel()
         # A slack that is switched off keeps a price, which holds it at 0.
-        price = jnp.where(at.slack_weight > 0, at.slack_weight, 1)
+        price = jnp.where(has_slack, at.slack_weight, 1)
         return Cones(
             at.gain_weight * unknowns["gain"] - price * sum(part.sum() for part in slacks.values()),
             nonnegative | slacks,

@@ -37,18 +37,20 @@ class Layer:
         if subproblem.pairs > _MOST_PAIRS:
             raise ValueError(
                 f"a problem of {elements:,} elements and {formulation.sizes.antennas} antennas is "
-                f"past the size limit of sca_step, whose layer would take {subproblem.pairs / 2e7:,.0f} GB "
-                "to build: differentiate isacjax.solve(problem, isacjax.InteriorPoint()) instead"
+                "past the size limit of sca_step, whose layer would take "
+                f"{subproblem.pairs / 2e7:,.0f} GB to build: differentiate "
+                "isacjax.solve(problem, isacjax.InteriorPoint()) instead"
             )
         variables = [subproblem.unknowns, subproblem.reflection]
-        self.context = context = CvxpyLayer(
+        context: Any = CvxpyLayer(
             subproblem.program, subproblem.parameters, variables, solver="DIFFCP"
         ).ctx
-        self.to_constraints: Any = context.reduced_A.reduced_mat
-        self.to_cost: Any = sparse.csr_array(context.q)[:-1]
+        self.context = context
+        self.to_constraints = context.reduced_A.reduced_mat
+        self.to_cost = sparse.csr_array(context.q)[:-1]
         self.rows, self.starts, self.shape = context.reduced_A.problem_data_index
         self.columns = np.repeat(np.arange(self.shape[1]), np.diff(self.starts))
-        self.dims: Any = context.cone_dims
+        self.dims = context.cone_dims
         # For each row, the first row of its cone. Each equality and inequality is its own.
         lengths = np.array([1] * (self.dims.zero + self.dims.nonneg) + list(self.dims.soc))
         self.heads = np.repeat(np.cumsum(lengths) - lengths, lengths)

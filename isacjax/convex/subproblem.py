@@ -32,7 +32,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     }
 }
 # The coefficients take under a millisecond either way, and these compile five times as fast.
-_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_QUICK_TO_COMPILE: Any = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 class Subproblem:

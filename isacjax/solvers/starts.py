@@ -109,7 +109,7 @@ def _candidates(scaled: Scaled, reflection: Any) -> Iterator[_Candidate]:
         # Turned to the phase that the user already hears, so that the two cannot cancel.
         in_phase = np.exp(1j * np.angle(np.diag(rows[:users] @ beams)))
         beams[:, :users] += faint * serving * in_phase
-        carrying = tuple(np.flatnonzero(shares[:users]))
+        carrying = tuple(np.flatnonzero(shares[:users]).tolist())
         yield _Candidate(gain, reflection, carrying, beams / np.linalg.norm(beams))
 
 

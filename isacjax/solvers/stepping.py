@@ -1,4 +1,4 @@
-"""The loop around any method that steps on the host: history, limits, Ctrl-C and the best so far."""
+"""The loop around a method that steps on the host: history, limits, Ctrl-C, the best so far."""
 
 import abc
 import time

@@ -23,7 +23,7 @@ Scalar = Float[ArrayLike, ""]
 def amplitude(point: Link, *, noise: Scalar = 0.0) -> Float[Array, ""]:
     """A = √(σ² + ‖hX‖²), the function that is bounded."""
     row, beams = point
-    return safe_sqrt(noise + abs2(row @ beams).sum())
+    return safe_sqrt(abs2(row @ beams).sum() + noise)
 
 
 def amplitude_minorant(
@@ -47,7 +47,7 @@ def amplitude_majorant(
     It bounds a user's interference, and a stream's amplitude at a target. `balance` is s, by
     default ‖X⁰‖ / ‖h⁰‖.
     """
-    linear = safe_sqrt(noise + abs2(linearised(point, around)).sum())
+    linear = safe_sqrt(abs2(linearised(point, around)).sum() + noise)
     return linear + _remainder(point, around, balance)
 
 

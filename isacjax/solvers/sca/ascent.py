@@ -1,7 +1,7 @@
 """Algorithm 1 and its feasibility phase, from one start."""
 
 from collections.abc import Callable, Generator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -142,7 +142,7 @@ class Ascent:
         if not feasible and inside < 1e-2 and slack < _NO_SLACK:
             self.margin = min(10 * self.margin, 0.1)
 
-    def _judged(self, beams: np.ndarray, reflection: np.ndarray) -> Point:
+    def _judged(self, beams: np.ndarray, reflection: Any) -> Point:
         scaled, users = self.scaled, self.scaled.users
         heard = abs(scaled.effective(reflection) @ beams) ** 2
         others = 1 - np.eye(beams.shape[1], users)

@@ -1,0 +1,26 @@
+import re
+
+from isacjax.cli.commands import check
+from isacjax.cli.main import main
+from isacjax.surrogates import paper
+
+
+def keep(monkeypatch, pattern):
+    """Check only the cases whose label matches, since each compiles for seconds."""
+    every = check.cases
+    monkeypatch.setattr(
+        check, "cases", lambda *a: (c for c in every(*a) if re.search(pattern, c[0]))
+    )
+
+
+def test_each_distinct_surrogate_passes_in_physical_units(capsys, monkeypatch):
+    keep(monkeypatch, r"\.(f|mu|eta_bar|upsilon|chi_bar|regulariser)$|masking|interference|power")
+    assert main(["check", "--elements", "100"]) == 0
+    assert "9 of 9 passed" in capsys.readouterr().out
+
+
+def test_a_wrong_surrogate_fails_the_command(capsys, monkeypatch):
+    monkeypatch.setattr(paper, "upsilon", paper.upsilon_bar)
+    keep(monkeypatch, "upsilon$|balanced")
+    assert main(["check", "--elements", "4", "--surrogates", "paper"]) == 1
+    assert "FAILED value" in capsys.readouterr().out

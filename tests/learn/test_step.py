@@ -1,0 +1,99 @@
+import functools
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import isacjax as ij
+from isacjax.learn.step import sca_step
+from isacjax.model.precision import with_precision
+from tests import oracle
+
+pytest.importorskip("cvxpylayers")
+
+# These run for milliseconds, so compiling is all their cost.
+quick_jit = functools.partial(
+    jax.jit,
+    compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+)
+
+
+def loss(problem, design):
+    stepped = sca_step(problem, design)
+    quality = jnp.log(ij.beampattern_gain(problem, stepped)).sum() + stepped.reflection.real.mean()
+    return quality + 0.1 * jnp.log(ij.sinr(problem, stepped)).sum(), stepped
+
+
+_batched = quick_jit(jax.vmap(jax.value_and_grad(loss, (0, 1), has_aux=True)))
+
+
+def batch(*members):
+    """Each member's loss, step and gradient. One batch size serves all tests."""
+    padded = [*members, *[members[0]] * (3 - len(members))]
+    results = jax.device_get(_batched(*jax.tree.map(lambda *x: np.stack(x), *padded)))
+    return [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(members))]
+
+
+def member(seed, **limits):
+    problem = ij.paper_problem(jax.random.key(seed), 36, **limits)
+    return problem, oracle.random_design(problem, seed)
+
+
+@pytest.mark.parametrize("feasible", [False, True])
+def test_gradients_agree_with_central_differences(feasible):
+    problem, design = member(1)
+    point = problem, ij.solve(problem, max_steps=2).design if feasible else design
+    leaves, tree = jax.tree.flatten(point)
+    rng, step = np.random.default_rng(0), 1e-4
+    for i, slope in enumerate(jax.tree.leaves(batch(point)[0][1])):
+        for axis in (1, 1j) if np.iscomplexobj(slope) else (1,):
+            move = axis * rng.normal(size=slope.shape) * np.abs(leaves[i]).mean()
+            ends = [[*leaves[:i], leaves[i] + h * move, *leaves[i + 1 :]] for h in (step, -step)]
+            ((above, _), _), ((below, _), _) = batch(*map(tree.unflatten, ends))
+            expected = (above - below) / (2 * step)
+            assert (slope * move).real.sum() == pytest.approx(expected, rel=1e-2, abs=1e-8)
+
+
+def test_it_is_the_step_that_sca_takes():
+    problem, _ = member(2)
+    design = ij.solve(problem, max_steps=2).design
+    stepped = batch((problem, design))[0][0][1]
+    expected = ij.solve(problem, init=design, max_steps=1).design
+    assert oracle.violation(problem, stepped) <= 1e-6
+    np.testing.assert_allclose(stepped.beamformers, expected.beamformers, atol=1e-3)
+    np.testing.assert_allclose(stepped.reflection, expected.reflection, atol=1e-3)
+
+
+def test_bad_members_harm_no_other():
+    good, infeasible = member(0), member(1, power=1e-9)
+    broken = jax.tree.map(lambda leaf: leaf * np.nan, good[0]), good[1]
+    mixed = batch(good, infeasible, broken)
+    jax.tree.map(np.testing.assert_array_equal, mixed[0], batch(good)[0])
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(mixed[1]))
+    (_, stepped), (_, design_gradient) = mixed[2]
+    np.testing.assert_array_equal(stepped.beamformers, good[1].beamformers)
+    assert not any(leaf.any() for leaf in jax.tree.leaves(design_gradient))
+
+
+def test_without_x64():
+    (expected, _), (_, slope) = batch(member(0))[0]
+    single = with_precision(member(0), np.float32)
+    with jax.enable_x64(False):
+        (value, stepped), (_, gradient) = batch(single)[0]
+    assert stepped.reflection.dtype == np.complex64
+    assert value == pytest.approx(expected, rel=1e-4)
+    error = np.linalg.norm(gradient.beamformers - slope.beamformers)
+    assert error < 1e-2 * np.linalg.norm(slope.beamformers)
+
+
+def test_extensions_are_refused():
+    with pytest.raises(ValueError, match=r"phase_bits.*InteriorPoint"):
+        sca_step(*member(0, phase_bits=2))
+
+
+def test_without_the_extra_it_says_how_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxpylayers", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[learn\]"'):
+        sca_step(*member(0))
