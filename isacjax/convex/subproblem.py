@@ -48,7 +48,8 @@ class Subproblem:
         self.formulation = formulation
         with jax.enable_x64(True):
             table, layout = _compiled(formulation)(generic_expansion(formulation.sizes))
-        self.pattern = np.nonzero(np.asarray(table))
+        # JAX remembers the type that it first gave an array, so use one that x64 does not change.
+        self.pattern = tuple(index.astype(np.int32) for index in np.nonzero(np.asarray(table)))
         links = math.prod(formulation.shapes()["rows"])
 
         self.unknowns = cp.Variable(formulation.width)
