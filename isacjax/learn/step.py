@@ -5,6 +5,7 @@ import importlib
 import jax
 import jax.numpy as jnp
 
+import isacjax.surrogates  # noqa: F401  # Here, since its import must not happen within a trace.
 from isacjax.model.complex_math import abs2, unit_phasor
 from isacjax.model.design import Design
 from isacjax.model.metrics import has_valid_data
