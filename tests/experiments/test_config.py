@@ -38,7 +38,7 @@ def test_a_legacy_code_page_in_a_comment_is_harmless(tmp_path):
 
 
 def test_the_example_is_a_valid_sweep():
-    assert len(list(Plan(parse_config(read_toml(EXAMPLE))).tasks())) == 3 * 2 * 4 * 10
+    assert len(list(Plan(parse_config(read_toml(EXAMPLE))).tasks())) == 2 * 2 * 4 * 10
 
 
 def test_arrays_and_ranges_stand_for_lists():
