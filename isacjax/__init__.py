@@ -1,8 +1,9 @@
 """Differentiable beam design for IRS-aided secure integrated sensing and communication."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from isacjax import objectives, scenarios
 from isacjax.model.bound import upper_bound
 from isacjax.model.channels import Channels, EffectiveChannels
 from isacjax.model.design import Design
@@ -10,32 +11,82 @@ from isacjax.model.metrics import beampattern_gain, leakage, sinr, violation, wo
 from isacjax.model.problem import Problem
 from isacjax.model.units import db, dbm, to_db, to_dbm
 from isacjax.scenarios.paper import paper_problem
+from isacjax.solvers.fixed_surface import FixedSurface, FocusedSurface, RandomPhases
+from isacjax.solvers.interior_point import InteriorPoint
+from isacjax.solvers.penalty_ao import PenaltyAO
+from isacjax.solvers.sca import SCA
 from isacjax.solvers.solution import History, NoFeasibleDesignError, ShadowPrices, Solution
 from isacjax.solvers.solve import solve
 from isacjax.solvers.status import Status
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from isacjax import experiments, io, learn, plot, surrogates
+    from isacjax.experiments import sweep
+    from isacjax.io import load_design, load_problem, load_solution, save
+    from isacjax.surrogates import assert_surrogate, check_surrogate
 
-_LAZY = {
-    "SCA": "solvers.sca",
-    "InteriorPoint": "solvers.interior_point",
-    "PenaltyAO": "solvers.penalty_ao",
-    "RandomPhases": "solvers.fixed_surface",
-    "FocusedSurface": "solvers.fixed_surface",
-    "FixedSurface": "solvers.fixed_surface",
-    "check_surrogate": "surrogates",
-    "assert_surrogate": "surrogates",
-    "load_problem": "io",
-    "load_design": "io",
-    "load_solution": "io",
-    "save": "io",
-    "sweep": "experiments",
+__version__ = "0.1.0"
+__all__ = [
+    "SCA",
+    "Channels",
+    "Design",
+    "EffectiveChannels",
+    "FixedSurface",
+    "FocusedSurface",
+    "History",
+    "InteriorPoint",
+    "NoFeasibleDesignError",
+    "PenaltyAO",
+    "Problem",
+    "RandomPhases",
+    "ShadowPrices",
+    "Solution",
+    "Status",
+    "assert_surrogate",
+    "beampattern_gain",
+    "check_surrogate",
+    "db",
+    "dbm",
+    "experiments",
+    "io",
+    "leakage",
+    "learn",
+    "load_design",
+    "load_problem",
+    "load_solution",
+    "objectives",
+    "paper_problem",
+    "plot",
+    "save",
+    "scenarios",
+    "sinr",
+    "solve",
+    "surrogates",
+    "sweep",
+    "to_db",
+    "to_dbm",
+    "upper_bound",
+    "violation",
+    "worst_case_sinr",
+]
+
+# These bring in matplotlib, pandas, Optax or HDF5, so they load on first use.
+_LAZY_PACKAGES = {
+    "experiments": ("sweep",),
+    "io": ("load_design", "load_problem", "load_solution", "save"),
+    "learn": (),
+    "plot": (),
+    "surrogates": ("assert_surrogate", "check_surrogate"),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in _LAZY:
-        return getattr(importlib.import_module(f"isacjax.{_LAZY[name]}"), name)
-    if name in ("learn", "plot", "experiments", "surrogates", "io", "objectives"):
-        return importlib.import_module(f"isacjax.{name}")
+    for package, names in _LAZY_PACKAGES.items():
+        if name == package or name in names:
+            module = importlib.import_module(f"isacjax.{package}")
+            return module if name == package else getattr(module, name)
     raise AttributeError(f"module 'isacjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

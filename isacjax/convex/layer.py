@@ -3,7 +3,7 @@
 cvxpylayers gives the linear maps from parameters to a cone program, min cᵀx with Ax + s = b and s
 in the cones. Its own JAX call can be neither compiled nor mapped, and raises for a whole batch, so
 each member goes through a callback here. The derivative comes from one sparse factorisation of
-the optimality conditions, which is far quicker and more exact than diffcp's iterative adjoint.
+the optimality conditions.
 """
 
 import functools

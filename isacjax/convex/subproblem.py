@@ -20,6 +20,7 @@ from isacjax.convex.formulation import (
     coefficients,
     generic_expansion,
 )
+from isacjax.model.compiling import quick_jit
 
 Either = np.ndarray | Array
 _MOST_PAIRS = 6e6
@@ -31,8 +32,6 @@ _SETTINGS: dict[str, dict[str, Any]] = {
         "iterative_refinement_abstol": 1e-10,
     }
 }
-# The coefficients take under a millisecond either way, and these compile five times as fast.
-_QUICK_TO_COMPILE: Any = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 class Subproblem:
@@ -123,12 +122,8 @@ def subproblem_for(formulation: Formulation, elements: int) -> Subproblem:
 @functools.lru_cache(maxsize=16)
 def _compiled(formulation: Formulation) -> Any:
     """`coefficients`, compiled ahead of time so that it gives values even within another trace."""
-    function = jax.jit(functools.partial(coefficients, formulation))
-    lowered = function.lower(generic_expansion(formulation.sizes))
-    try:
-        return lowered.compile(_QUICK_TO_COMPILE)
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go.
-        return lowered.compile()
+    function = quick_jit(functools.partial(coefficients, formulation))
+    return function.lower(generic_expansion(formulation.sizes)).compile()
 
 
 def _cones(layout: Cones, pattern: Any, entries: cp.Parameter, unknowns: cp.Variable) -> Cones:

@@ -14,9 +14,9 @@ import numpy as np
 
 from isacjax.experiments import values
 from isacjax.model.channels import LINK_AXES
-from isacjax.model.validation import whole_number
+from isacjax.model.validation import unknown_word, whole_number
 from isacjax.solvers.base import Solver
-from isacjax.solvers.registry import solver_named, unknown_word
+from isacjax.solvers.registry import solver_named
 
 VERSION = 1
 MOST_SOLVES = 1_000_000

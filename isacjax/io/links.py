@@ -3,8 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
-from isacjax.model.validation import whole_number
-from isacjax.solvers.registry import unknown_word
+from isacjax.model.validation import unknown_word, whole_number
 
 # What the rows of each link are, which is also the option that picks among them.
 ROWS = {"bs_users": "users", "irs_users": "users", "irs_targets": "targets"}

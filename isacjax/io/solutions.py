@@ -17,7 +17,7 @@ from isacjax.model.problem import DesignFunction
 from isacjax.model.validation import real
 from isacjax.solvers.base import Outcome
 from isacjax.solvers.solution import History, ShadowPrices, Solution
-from isacjax.solvers.solve import _judge
+from isacjax.solvers.solve import judge
 from isacjax.solvers.status import CODES
 
 _HISTORY_AXES = {"history_gain": 1, "history_violation": 1, "history_objective": 1}
@@ -63,8 +63,8 @@ def load_solution(
         backend=file.text("backend"),
         shadow_prices=ShadowPrices(*_real_arrays(file, _PRICE_AXES)) if priced else None,
     )
-    judge = jax.vmap(_judge, (0, 0, None)) if file.batch_shape else _judge
-    solution = jax.jit(judge, static_argnums=2)(problem, outcome, file.text("solver"))
+    measure = jax.vmap(judge, (0, 0, None)) if file.batch_shape else judge
+    solution = jax.jit(measure, static_argnums=2)(problem, outcome, file.text("solver"))
     return dataclasses.replace(solution, problem=problem)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Complex, Float
 
 from isacjax.model.channels import Channels, EffectiveChannels
@@ -43,15 +44,16 @@ def checked_function(
     return function
 
 
-def trace(function: DesignFunction, channels: Channels, dtype: Any) -> Any:
-    """The function's jaxpr in the users' rows, the targets' rows and all K + L beams."""
+def trace(function: DesignFunction, channels: Channels, dtype: Any) -> ClosedJaxpr:
+    """The jaxpr in the function's leaves, the users' and targets' rows, and all K + L beams."""
     users, antennas = channels.users, channels.antennas
     shapes = (users, antennas), (channels.targets, antennas), (antennas, users + antennas)
 
-    def flat(users: Array, targets: Array, beamformers: Array) -> Array:
+    def flat(function: DesignFunction, users: Array, targets: Array, beamformers: Array) -> Array:
         return jnp.asarray(function(EffectiveChannels(users, targets), beamformers))
 
-    return jax.make_jaxpr(flat)(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes))
+    samples = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+    return jax.make_jaxpr(flat)(function, *samples)
 
 
 class _ByIdentity:

@@ -46,7 +46,7 @@ _least_sinr = jax.jit(least_sinr)
 
 
 def leakage(problem: Problem, design: Design) -> Float[Array, "T K"]:
-    """Target t's SINR on user k's stream, |g_t x_k|² / (σ_t² + Σ_{m≠k} |g_t x_m|²). Shape (T, K)."""
+    """Target t's SINR on stream k, |g_t x_k|² / (σ_t² + Σ_{m≠k} |g_t x_m|²). Shape (T, K)."""
     check_design(problem, design)
     targets = problem.channels.effective(design.reflection).targets
     return stream_sinr(targets, design.beamformers, problem.target_noise, problem.channels.users)

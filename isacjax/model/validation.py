@@ -1,5 +1,6 @@
 """Turn users' arguments into arrays, or say what is wrong with them."""
 
+import difflib
 import operator
 import reprlib
 from collections.abc import Callable
@@ -94,3 +95,10 @@ def random_key(name: str, key: Any) -> Array:
         f"{name} must be one JAX key such as jax.random.key(0) (use jax.vmap for several), "
         f"got {reprlib.repr(key)}"
     )
+
+
+def unknown_word(what: str, word: Any, valid: list[str]) -> str:
+    """An error message that offers the nearest valid word."""
+    nearest = difflib.get_close_matches(str(word).lower(), valid, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return f"unknown {what} {word!r}.{hint} Expected one of: {', '.join(valid) or 'none'}"

@@ -2,22 +2,19 @@
 
 from typing import Any
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from isacjax.model import metrics
-from isacjax.model.design import Design
-from isacjax.model.precision import feasibility_tolerance, with_precision
-from isacjax.model.problem import Problem
+from isacjax.model.precision import feasibility_tolerance
 from isacjax.model.units import to_db, to_dbm
 from isacjax.plot.common import axes, check_solution
 from isacjax.plot.pattern import beampattern
 from isacjax.scenarios.arrays import AntennaArray, require_array
 from isacjax.scenarios.bearings import paper_cosines
+from isacjax.solvers.report import measurements
 from isacjax.solvers.solution import Solution
 
 
@@ -95,8 +92,7 @@ def limits(solution: Solution, ax: Axes | None = None) -> Axes:
     """
     check_solution(solution)
     ax, problem, design = axes(ax), solution.problem, solution.design
-    with jax.enable_x64(True):  # As `solve` judges it, so that the rings agree with its verdict.
-        excess, sinr, leakage = jax.device_get(_measure(*with_precision((problem, design), float)))
+    excess, sinr, leakage, _ = measurements(problem, design)
     name = "SINR" if problem.user_error is None else "worst-case SINR"
     series = [
         (
@@ -164,12 +160,6 @@ def overview(
         f"{solution.solver}: {result}, {'feasible' if solution.feasible else 'INFEASIBLE'}"
     )
     return figure
-
-
-@jax.jit
-def _measure(problem: Problem, design: Design) -> tuple[Any, ...]:
-    measures = (metrics.violations, metrics.worst_case_sinr, metrics.leakage)
-    return tuple(measure(problem, design) for measure in measures)
 
 
 def _beam_powers(solution: Solution, ax: Axes) -> None:

@@ -6,10 +6,12 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 
 def path_amplitude(
-    distance: Float[ArrayLike, "*shape"], exponent: Float[ArrayLike, ""], at_one_metre: float = 1e-3
+    distance: Float[ArrayLike, "*shape"],
+    exponent: Float[ArrayLike, ""],
+    at_one_metre: Float[ArrayLike, ""] = 1e-3,
 ) -> Float[Array, "*shape"]:
     """√(at_one_metre · distance^−exponent), for a distance in metres and a linear power gain."""
-    return at_one_metre**0.5 * jnp.asarray(distance) ** (-exponent / 2)
+    return jnp.sqrt(at_one_metre) * jnp.asarray(distance) ** (exponent / -2)
 
 
 def rayleigh(key: PRNGKeyArray, shape: tuple[int, ...]) -> Complex[Array, "..."]:

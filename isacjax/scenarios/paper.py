@@ -14,9 +14,10 @@ from isacjax.model.problem import Problem
 from isacjax.model.validation import random_key, real, require, whole_number
 from isacjax.scenarios.fading import path_amplitude, rayleigh, rician
 
-BASE_STATION = np.array([0.0, 0.0, 2.5])
-SURFACE = np.array([20.0, 0.0, 2.5])
-USER_CENTRE = np.array([20.0, 70.0, 0.0])
+# Tuples, since JAX caches its copy of a NumPy array across a switch of x64.
+BASE_STATION = (0.0, 0.0, 2.5)
+SURFACE = (20.0, 0.0, 2.5)
+USER_CENTRE = (20.0, 70.0, 0.0)
 USER_RADIUS = 4.0
 TARGET_DISTANCE = 10.0
 SURFACE_EXPONENT, DIRECT_EXPONENT, TARGET_EXPONENT = 2.2, 3.6, 2.0
@@ -104,8 +105,10 @@ def _draw_links(
     def line(size: int, angle: Float[Array, "*shape"]) -> Complex[Array, "*shape size"]:
         return jnp.exp(1j * jnp.pi * jnp.sin(angle)[..., None] * jnp.arange(size))
 
-    def to_users(origin: np.ndarray, exponent: float) -> Float[Array, "K 1"]:
-        distances = jnp.linalg.norm(USER_CENTRE + offsets - origin, axis=1, keepdims=True)
+    def to_users(origin: tuple[float, ...], exponent: float) -> Float[Array, "K 1"]:
+        distances = jnp.linalg.norm(
+            np.subtract(USER_CENTRE, origin) + offsets, axis=1, keepdims=True
+        )
         return path_amplitude(distances, exponent)
 
     incident = jnp.outer(line(elements, arrival), line(antennas, departure).conj())

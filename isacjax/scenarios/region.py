@@ -1,6 +1,6 @@
 """A target that is somewhere in a range of directions."""
 
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -78,7 +78,7 @@ class TargetRegion(eqx.Module):
         self.amplitude = path_amplitude(
             reals("distance", distance, rule=POSITIVE),
             reals("exponent", exponent, rule=NOT_NEGATIVE),
-            cast(float, reals("at_one_metre", at_one_metre, rule=POWER_GAIN)),
+            reals("at_one_metre", at_one_metre, rule=POWER_GAIN),
         )
 
     @property

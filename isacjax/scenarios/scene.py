@@ -1,7 +1,7 @@
 """Channels from where things stand."""
 
 import dataclasses
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -121,7 +121,7 @@ def _draw_links(scene: Scene, key: PRNGKeyArray) -> tuple[Complex[Array, "_ _"] 
         offsets = places - array.position
         distance = jnp.linalg.norm(offsets, axis=-1, keepdims=True)
         toward = offsets / distance
-        loss = path_amplitude(distance, exponent, cast(float, scene.at_one_metre))
+        loss = path_amplitude(distance, exponent, scene.at_one_metre)
         return loss * element_amplitude(array, toward)[..., None], phase_front(array, toward)
 
     outward, departure = leg(station, surface.position, scene.surface_exponent)

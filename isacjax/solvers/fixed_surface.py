@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray
 
-from isacjax.convex import sdr
 from isacjax.model.design import Design
 from isacjax.model.metrics import nearest_on_grid
 from isacjax.model.precision import feasibility_tolerance
@@ -28,6 +27,7 @@ class _SurfaceFirst(SteppingSolver):
     """A rule for the reflection, with the optimal beams. A step is one pass of the relaxation."""
 
     default_max_steps: ClassVar[int] = 10
+    takes_init: ClassVar[bool] = False
     extensions: ClassVar[frozenset[str]] = frozenset({"phase_bits"})
 
     @abc.abstractmethod
@@ -35,16 +35,20 @@ class _SurfaceFirst(SteppingSolver):
         """The reflection, before any rounding to the phase grid."""
 
     def backend_name(self) -> str:
+        # Here and below: importing isacjax must not import cvxpy.
+        from isacjax.convex import sdr
+
         return sdr.BACKEND
 
     def run(self, problem: Problem, request: Request) -> Outcome:
         reflection: Any = np.asarray(self.choose(problem, request.key))
         if problem.phase_bits is not None:
             reflection = np.asarray(nearest_on_grid(reflection, problem.phase_bits))
-        # The user's own `init` has another surface, and a convex problem needs no start.
         return super().run(problem, request._replace(init=_zero_forcing(problem, reflection)))
 
     def iterates(self, scaled: Scaled, request: Request) -> Iterates:
+        from isacjax.convex import sdr
+
         assert request.init is not None
         scaled, reflection = jax.device_get((scaled, request.init.reflection))
         limits = (np.asarray(part) for part in (scaled.noise, scaled.min_sinr, scaled.max_leakage))

@@ -12,6 +12,7 @@ from isacjax.model.design import Design
 from isacjax.model.precision import feasibility_tolerance, with_precision
 from isacjax.model.problem import Problem
 from isacjax.model.units import to_db, to_dbm
+from isacjax.solvers.closures import with_closures_opened
 
 if TYPE_CHECKING:
     from isacjax.solvers.solution import Solution
@@ -30,8 +31,7 @@ class Row(NamedTuple):
 
 def constraint_rows(problem: Problem, design: Design) -> list[Row]:
     """A row for each limit. Of a user's leakage to several targets, it shows the largest."""
-    with jax.enable_x64(True):
-        excess, sinr, leakage, custom = jax.device_get(_measure(problem, design))
+    excess, sinr, leakage, custom = measurements(problem, design)
     label = "SINR" if problem.user_error is None else "worst-case SINR"
     rows = []
     for k, limit in enumerate(np.asarray(problem.min_sinr)):
@@ -89,6 +89,13 @@ def as_html(solution: "Solution") -> str:
         f"<p>{headline}</p><table><thead>{line('th', _COLUMNS)}</thead>"
         f"<tbody>{body}</tbody></table>"
     )
+
+
+def measurements(problem: Problem, design: Design) -> tuple[Any, ...]:
+    """In float64: the violations by kind, worst-case SINR, leakage and own constraints' values."""
+    opened = with_closures_opened(problem)
+    with jax.enable_x64(True):
+        return jax.device_get(_measure(opened, design))
 
 
 @jax.jit

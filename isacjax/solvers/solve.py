@@ -18,10 +18,13 @@ from isacjax.model.validation import is_traced, random_key, require, require_typ
 from isacjax.solvers.base import Outcome, Progress, Request, Solver
 from isacjax.solvers.closures import with_closures_opened
 from isacjax.solvers.report import failure_message
+from isacjax.solvers.sca import SCA
 from isacjax.solvers.solution import NoFeasibleDesignError, Solution
 from isacjax.solvers.status import CODES, MESSAGES, Status
 
 _MOST_STEPS = 1_000_000
+# Stands in for a field that is put back afterwards.
+_SET_ASIDE: Any = None
 
 
 def solve(
@@ -57,10 +60,7 @@ def solve(
         NoFeasibleDesignError: If no feasible design was found and `throw` is set. Under jit,
             vmap or grad this is a runtime error of JAX instead.
     """
-    if solver is None:
-        from isacjax.solvers.sca import SCA
-
-        solver = SCA()
+    solver = SCA() if solver is None else solver
     check_problem(problem)
     require_type("solver", solver, Solver, "a solver such as isacjax.SCA()")
     request = _checked_request(problem, solver, init, max_steps, key, time_limit, progress)
@@ -117,6 +117,8 @@ def _check_fit(problem: Problem, solver: Solver, request: Request) -> None:
             f"{name} cannot honour the problem's {' and '.join(unsupported)}: "
             "use solver=isacjax.InteriorPoint()"
         )
+    if request.init is not None and not solver.takes_init:
+        raise ValueError(f"{name} does not iterate from a design, and takes no init")
     if solver.traceable:
         for option in ("time_limit", "progress"):
             if getattr(request, option) is not None:
@@ -136,7 +138,7 @@ def _run_on_host(problem: Problem, solver: Solver, request: Request) -> Solution
         wide, init = with_precision((problem, request.init), np.float64)
         outcome = solver.run(wide, request._replace(init=init))
         # The history stays out of jit, since each new length would compile again.
-        bare = dataclasses.replace(outcome, history=None)
+        bare = dataclasses.replace(outcome, history=_SET_ASIDE)
         solution = _judge_compiled(problem, bare, type(solver).__name__)
         history = with_precision(jax.device_get(outcome.history), problem.power.dtype)
         return dataclasses.replace(solution, history=jax.device_put(history))
@@ -150,17 +152,20 @@ def _run_traceable(
     max_steps: int,
 ) -> Solution:
     outcome = solver.run(problem, Request(init, max_steps, key))
-    return _judge(problem, outcome, type(solver).__name__)
+    return judge(problem, outcome, type(solver).__name__)
 
 
-def _judge(problem: Problem, outcome: Outcome, solver: str) -> Solution:
+def judge(problem: Problem, outcome: Outcome, solver: str) -> Solution:
     """Round the design to the problem's precision, and measure that very design in float64."""
     dtype = problem.power.dtype
     outcome = with_precision(outcome, dtype)
 
     @in_float64
     def measure(problem: Problem, design: Design, status: Array) -> tuple[Array, ...]:
-        gain, objective = metrics.least_gain(problem, design), metrics.objective_value(problem, design)
+        gain, objective = (
+            metrics.least_gain(problem, design),
+            metrics.objective_value(problem, design),
+        )
         excess = metrics.violation(problem, design)
         feasible = (excess <= feasibility_tolerance(dtype)) & jnp.isfinite(objective)
         valid = metrics.has_valid_data(problem)
@@ -176,7 +181,7 @@ def _judge(problem: Problem, outcome: Outcome, solver: str) -> Solution:
     if outcome.gain_tangent is not None and outcome.objective_tangent is not None:
         gain, objective = gain + outcome.gain_tangent, objective + outcome.objective_tangent
     return Solution(
-        problem=None,  # type: ignore[arg-type]  # Put back outside jit, which would copy it.
+        problem=_SET_ASIDE,  # Put back outside jit, which would copy it.
         design=outcome.design,
         gain=gain,
         objective=objective,
@@ -192,14 +197,14 @@ def _judge(problem: Problem, outcome: Outcome, solver: str) -> Solution:
 
 
 _run_compiled = jax.jit(_run_traceable, static_argnums=(3, 4))
-_judge_compiled = jax.jit(_judge, static_argnums=2)
+_judge_compiled = jax.jit(judge, static_argnums=2)
 
 
 def _guarded(solution: Solution) -> Solution:
     """Make every use of a traced solution raise at run time if it is not feasible."""
     message = f"{MESSAGES['no_feasible_design']} Pass throw=False to see the worst constraint."
     checked: Any = eqx.error_if(
-        dataclasses.replace(solution, problem=None), ~solution.feasible, message
+        dataclasses.replace(solution, problem=_SET_ASIDE), ~solution.feasible, message
     )
     return dataclasses.replace(checked, problem=solution.problem)
 

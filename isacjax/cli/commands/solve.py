@@ -138,8 +138,7 @@ def _solver(arguments: argparse.Namespace, problem: Problem) -> Solver:
     plain = solver_named(arguments.solver)
     fields = {field.name for field in dataclasses.fields(plain)}
     unused = [name for name in _SETTINGS if name not in fields] + ["time_limit"] * plain.traceable
-    if type(plain).__module__ == "isacjax.solvers.fixed_surface":
-        unused.append("init")
+    unused += ["init"] * (not plain.takes_init)
     options.refuse(arguments, unused, f"not for --solver {arguments.solver}")
     if unsupported := [name for name in used_extensions(problem) if name not in plain.extensions]:
         raise ValueError(

@@ -95,7 +95,7 @@ class RobustBlock(Block):
         users, beams = len(self.noise), to_complex(x, self.antennas)
         rows = to_complex(c, len(c) // (2 * self.antennas))[:users]
         heard, sent = abs2(rows @ beams), abs2(beams).sum(0)
-        own = jnp.eye(*heard.shape)
+        own = jnp.eye(users, heard.shape[1])
         signal, interference = (heard * own).sum(1), (heard * (1 - own)).sum(1)
         slip = self.error * jnp.sqrt(own @ sent + 1e-30)
         spill = self.error * jnp.sqrt((1 - own) @ sent + 1e-30)

@@ -87,7 +87,13 @@ def _best_run(
         if problem.phase_bits is None:
             return run
         return search_grid(
-            program, surface, problem.phase_bits, run.best, reflection, to_real(x), request.max_steps
+            program,
+            surface,
+            problem.phase_bits,
+            run.best,
+            reflection,
+            to_real(x),
+            request.max_steps,
         )
 
     if starts == 1:

@@ -105,7 +105,7 @@ def _adjoint(
     least = _RIDGE / len(stiffness)
     give = tunable / jnp.where(jnp.abs(stiffness) < least, least, stiffness)
     by_phase = surface.jacobian(point.phasors)
-    select, zeros = np.eye(len(u), links), np.zeros((links, len(z)))
+    select, zeros = jnp.eye(len(u), links), jnp.zeros((links, len(z)))
     system = jnp.block(
         [
             [hessian, select, -jacobian.T],

@@ -1,5 +1,7 @@
 """Where each run begins. Start i is the same however many starts there are."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +24,7 @@ def start_draws(
         # Constants, since JAX's generator takes a good part of a second to compile.
         noise = np.random.default_rng(0).normal(size=(*shape, 2)) @ np.array([1, 1j]) / 2**0.5
         return jnp.asarray(np.exp(2j * np.pi * turns)), jnp.asarray(noise)
-    draws = jax.random.normal(key, (1 + np.prod(shape),), jnp.complex64).astype(complex)
+    draws = jax.random.normal(key, (1 + math.prod(shape),), jnp.complex64).astype(complex)
     return jnp.exp(1j * (2 * np.pi * turns + jnp.angle(draws[0]))), draws[1:].reshape(shape)
 
 
@@ -42,7 +44,7 @@ def start_from(
     if for_gain:
         # Many targets together count for no more than one, beside the users.
         weights = np.where(np.arange(count) < scaled.users, 1, scaled.targets**-0.5)[:, None]
-        beams = _unit(ridge_solve(weights * rows, wanted, 0.1))
+        beams = _unit(ridge_solve(rows * weights, wanted, 0.1))
         toward = _unit(rows[scaled.users :].sum(0, keepdims=True).conj().T)
         return reflection, _unit(beams + 0.35 * toward * noise[0] + 0.05 * noise[1:])
     ridge: Float[Array, ""] = jnp.clip(scaled.noise[: scaled.users].sum(), 1e-8, 1)

@@ -10,12 +10,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from isacjax.convex.backends import choose_backend
+from isacjax.model.validation import unknown_word
 from isacjax.solvers import starts
 from isacjax.solvers.base import Request
-from isacjax.solvers.registry import unknown_word
-from isacjax.solvers.sca.ascent import Ascent, Point
-from isacjax.solvers.sca.families import FAMILIES
 from isacjax.solvers.scaling import Scaled
 from isacjax.solvers.stepping import Iterate, Iterates, SteppingSolver
 
@@ -66,10 +63,12 @@ class SCA(SteppingSolver):
         start: str = "focused",
         options: Mapping[str, Any] | None = None,
     ) -> None:
+        # Here and below: importing isacjax must not import cvxpy and Optax, which take seconds.
+        from isacjax.solvers.sca.families import FAMILIES
+
         for name, word, valid in (("surrogates", surrogates, FAMILIES), ("start", start, _STARTS)):
             if not isinstance(word, str) or word not in valid:
                 raise ValueError(unknown_word(name, word, list(valid)))
-        choose_backend(backend)
         try:
             self.options = tuple(dict(options or {}).items())
         except (TypeError, ValueError):
@@ -77,17 +76,23 @@ class SCA(SteppingSolver):
                 f"options must be a dict of the back end's keywords, got {options!r}"
             ) from None
         self.surrogates, self.backend, self.start = surrogates, backend, start
+        self.backend_name()
 
     def backend_name(self) -> str:
+        from isacjax.convex.backends import choose_backend
+
         return choose_backend(self.backend)
 
     def iterates(self, scaled: Scaled, request: Request) -> Iterates:
+        from isacjax.solvers.sca.ascent import Ascent, Point
+        from isacjax.solvers.sca.families import FAMILIES
+
         scaled, family = jax.device_get(scaled), FAMILIES[self.surrogates]
         ascent = Ascent(scaled, family, self.backend_name(), dict(self.options))
         has_rivals = not family.as_written and request.init is None and self.start == "focused"
         best: Point | None = None
         status = "no_feasible_design"
-        for count, start in enumerate(self._starts(scaled, request), 1):
+        for count, start in enumerate(self._starts(scaled, request, family.radar_beams(scaled)), 1):
             to_beat = 0.0 if best is None else best.gain
             steps = ascent.run(start, functools.partial(_hopeless, to_beat))
             try:
@@ -114,8 +119,7 @@ class SCA(SteppingSolver):
             warnings.warn(f"SCA's back end gave up: {ascent.failure}", RuntimeWarning, 2)
         return "backend_failed"
 
-    def _starts(self, scaled: Scaled, request: Request) -> Iterator[starts.Start]:
-        radar_beams = FAMILIES[self.surrogates].radar_beams(scaled)
+    def _starts(self, scaled: Scaled, request: Request, radar_beams: int) -> Iterator[starts.Start]:
         rng = starts.generator(request.key)
         if request.init is not None:
             beams = np.asarray(_beams_of(scaled, request.init, radar_beams))

@@ -3,18 +3,19 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import optax
 
 from isacjax.surrogates.checker.coordinates import Rows, Vector
 from isacjax.surrogates.checker.eigen import lowest_curvatures
-from isacjax.surrogates.checker.pair import BATCH, Pair, Probe, compiled
+from isacjax.surrogates.checker.pair import BATCH, Pair, Probe
 from isacjax.surrogates.checker.report import Check
 
 NEAREST, FARTHEST = 1e-8, 1e4
 _MOST_AXES = 512
 _SEARCH_STEPS = 120
-_adam_update = compiled(optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12).update)
+_adam_update = jax.jit(optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12).update)
 
 
 class BoundResult(NamedTuple):

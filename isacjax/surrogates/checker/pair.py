@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array, Bool, Float
 
+from isacjax.model.compiling import quick_jit
+from isacjax.model.widening import is_opaque, widened
 from isacjax.surrogates.checker.coordinates import Coordinates, Rows, Vector
 from isacjax.surrogates.checker.rounding import rounding_bound, run_metered
-from isacjax.surrogates.checker.widening import is_opaque, widened
 
 BATCH = 32
 # Weights of (function, surrogate), so that one compiled program serves every mix of the two.
@@ -59,15 +60,15 @@ class Pair:
         self.point_error = 4 * float(np.finfo(np.float32 if coordinates.single else float).eps)
         self._project = None
         if project is not None:
-            self._project = compiled(jax.vmap(functools.partial(_projection, widened(project))))
+            self._project = quick_jit(jax.vmap(functools.partial(_projection, widened(project))))
             self._enter_domain()
         self._program = jax.make_jaxpr(lambda x: widened(both)(x, self.origin))(self.origin)
         numbers = sum(getattr(v.aval, "size", 0) for e in self._program.eqns for v in e.outvars)
         constants = sum(np.size(constant) for constant in self._program.consts)
         large = numbers + constants > _SMALL_PROGRAM
-        self._probe = compiled(jax.vmap(self._measure, (0, None)), large)
-        self._hessian_product = compiled(jax.grad(self._slope), large)
-        self._slope_rounding = compiled(rounding_bound(self._slope))
+        self._probe = quick_jit(jax.vmap(self._measure, (0, None)), large)
+        self._hessian_product = quick_jit(jax.grad(self._slope), large)
+        self._slope_rounding = quick_jit(rounding_bound(self._slope))
 
         self._unseen, self._unseen_slope = 0.0, np.zeros_like(self.origin)
         if any(map(_hides_rounding, self._program.eqns)):
@@ -146,21 +147,6 @@ class Pair:
     def _slope(self, x: Array, weights: Array, direction: Array) -> Array:
         evaluate = jaxpr_as_fun(self._program)
         return jax.grad(lambda x: _mix(evaluate(x), weights))(x) @ direction
-
-
-def compiled(function: Callable, optimise: bool = False) -> Callable:
-    """`jax.jit`, set to compile quickly."""
-    return jax.jit(function, compiler_options=_quick_options(optimise))
-
-
-@functools.cache
-def _quick_options(optimise: bool) -> dict[str, Any] | None:
-    options = {"xla_backend_optimization_level": 2 * optimise, "xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(jnp.negative, compiler_options=options)(1.0)
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go between versions.
-        return None
-    return options
 
 
 def _mix(values: list[Array], weights: Array) -> Array:

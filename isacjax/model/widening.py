@@ -1,7 +1,7 @@
 """Run code that was written for float32 in float64.
 
-The code is traced as its author runs it, and the trace is replayed in double precision. Tracing
-it under `jax.enable_x64` instead breaks on loops over float32 constants, and on NumPy arrays
+A trace of the code is replayed in double precision. Merely running
+it under `jax.enable_x64` breaks on loops over float32 constants, and on NumPy arrays
 whose float32 copies JAX has cached.
 """
 

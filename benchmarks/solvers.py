@@ -1,0 +1,113 @@
+"""Both solvers beside IPOPT on the same draws: gain, time, compile time, steps and memory."""
+
+import multiprocessing
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import isacjax as ij
+from benchmarks.common import begin, draws, heading, row, timed
+from isacjax.solvers.registry import solver_named
+
+PEER = "IPOPT, one start"
+SOLVERS = {
+    "InteriorPoint(starts=1)": ("interior-point", {"starts": 1}),
+    "InteriorPoint()": ("interior-point", {}),
+    "SCA()": ("sca", {"backend": "clarabel"}),
+}
+# N: how many draws, and whether the peer runs.
+SIZES = {36: (20, True), 100: (30, True), 576: (9, True), 1024: (5, False), 10_000: (3, False)}
+BATCH = 200
+
+
+class Measured(NamedTuple):
+    """For each draw: the feasible gain over the upper bound, seconds and steps."""
+
+    shares: np.ndarray
+    seconds: np.ndarray
+    steps: np.ndarray
+    set_up: float
+    megabytes: float
+
+
+def measure(name: str, elements: int) -> Measured:
+    """Run in a process of its own, so that compile time and peak memory are this solver's."""
+    jax.config.update("jax_enable_x64", True)
+    problems, results = draws(SIZES[elements][0], elements), []
+    if name == PEER:
+        from benchmarks.ipopt import Ipopt
+
+        for problem in problems:
+            peer, set_up = timed(Ipopt, problem)
+            found, seconds = timed(peer.solve, peer.start(0))
+            results.append((peer.design(found), seconds, peer.steps))
+    else:
+        solver = solver_named(SOLVERS[name][0], **SOLVERS[name][1])
+        first = timed(ij.solve, problems[0], solver, throw=False)[1]
+        for problem in problems:
+            solution, seconds = timed(ij.solve, problem, solver, throw=False)
+            results.append((solution.design, seconds, int(solution.steps)))
+        set_up = first - results[0][1]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+    designs, times, steps = zip(*results, strict=True)
+    shares = [
+        (ij.violation(p, d) <= 1e-6) * ij.beampattern_gain(p, d)[0] / ij.upper_bound(p)
+        for p, d in zip(problems, designs, strict=True)
+    ]
+    return Measured(np.array(shares), np.array(times), np.array(steps), set_up, peak)
+
+
+def in_fresh_process(name: str, elements: int) -> Measured:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure, name, elements).result()
+
+
+def compare() -> None:
+    heading(
+        *("N", "solver", "feasible", "gain / bound", "gain / best", "time (ms)"),
+        *("IPOPT's time / this", "set-up (s)", "steps", "peak memory (MB)"),
+    )
+    for elements, (count, with_peer) in SIZES.items():
+        results = {
+            name: in_fresh_process(name, elements) for name in [PEER] * with_peer + [*SOLVERS]
+        }
+        best = np.max([result.shares for result in results.values()], axis=0)
+        for name, result in results.items():
+            seconds = np.median(result.seconds)
+            ratio = f"{np.median(results[PEER].seconds) / seconds:.3g}" if with_peer else ""
+            quality = f"{np.median(result.shares):.2%}", f"{np.mean(result.shares / best):.2%}"
+            row(
+                (
+                    *(f"{elements:,}", name, f"{(result.shares > 0).sum()}/{count}", *quality),
+                    *(f"{1e3 * seconds:,.1f}", ratio, f"{result.set_up:.1f}"),
+                    *(f"{np.median(result.steps):.0f}", f"{result.megabytes:.0f}"),
+                )
+            )
+
+
+def batches() -> None:
+    heading("N", f"solves per second in a batch of {BATCH}", "with the gain's gradient")
+
+    def gain(problem: ij.Problem) -> jax.Array:
+        return ij.solve(problem, ij.InteriorPoint(starts=1), throw=False).gain
+
+    for elements in (36, 100, 576):
+        keys = jax.random.split(jax.random.key(7000), BATCH)
+        problems = jax.vmap(lambda key, n=elements: ij.paper_problem(key, n))(keys)
+        rates = []
+        for function in (gain, jax.value_and_grad(gain)):
+            compiled = jax.jit(jax.vmap(function)).lower(problems).compile()
+            rates.append(BATCH / min(timed(compiled, problems)[1] for _ in range(2)))
+        row((elements, *(f"{rate:.0f}" for rate in rates)))
+
+
+if __name__ == "__main__":
+    begin()
+    compare()
+    batches()
