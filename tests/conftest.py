@@ -1,12 +1,27 @@
 import os
+import subprocess
+import sys
 
 # Tiny matrices only lose time to threads, and the tests run in parallel already.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+# The tests spend most of their time compiling. An unknown XLA flag is fatal, hence the probe.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    if subprocess.run([sys.executable, "-c", "import jax; jax.devices()"]).returncode:
+        os.environ["XLA_FLAGS"] = ""
+
 import jax
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 jax.config.update("jax_enable_x64", True)
-settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
+settings.register_profile(
+    "quick",
+    max_examples=15,
+    deadline=None,
+    derandomize=True,
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.load_profile("quick")

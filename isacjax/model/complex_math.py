@@ -1,5 +1,6 @@
 """Complex arithmetic whose derivatives stay finite at zero."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
@@ -15,10 +16,15 @@ def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
+def over(z: Complex[Array, "..."], size: Float[Array, "..."]) -> Complex[Array, "..."]:
+    """z / size. JAX would divide by size as a complex number, which is slow to compile."""
+    return jax.lax.complex(z.real / size, z.imag / size)
+
+
 def unit_phasor(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """z / |z|, and 1 where z is 0."""
     z = jnp.where(z == 0, 1, z)
-    return z / jnp.abs(z)
+    return over(z, jnp.abs(z))
 
 
 def nonzero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

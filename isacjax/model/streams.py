@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from isacjax.model.complex_math import abs2
+from isacjax.model.complex_math import abs2, over
 
 
 def stream_sinr(
@@ -14,7 +14,7 @@ def stream_sinr(
 ) -> Float[Array, "R K"]:
     """The SINR of each of the first `users` streams at each receiver."""
     # Dividing by the noise first keeps squares and their derivatives within float32's range.
-    heard = abs2((rows / jnp.sqrt(noise)[..., None]) @ beamformers)
+    heard = abs2(over(rows, jnp.sqrt(noise)[..., None]) @ beamformers)
     # Summed, not subtracted from the total, which would lose a weak interference to rounding.
     others = 1 - jnp.eye(beamformers.shape[1], users, dtype=heard.dtype)
     return heard[:, :users] / (1 + heard @ others)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from isacjax.model.bound import focus
-from isacjax.model.complex_math import abs2, nonzero, unit_phasor
+from isacjax.model.complex_math import abs2, nonzero, over, unit_phasor
 from isacjax.model.design import Design
 from isacjax.model.problem import Problem
 
@@ -95,13 +95,13 @@ def scale(problem: Problem) -> Scaled:
     targets = channels.targets
     fixed = jax.lax.stop_gradient(channels)
     incident_scale = nonzero(jnp.abs(fixed.bs_irs).max())
-    incident = fixed.bs_irs / incident_scale
+    incident = over(fixed.bs_irs, incident_scale)
     through_surface = abs2(fixed.irs_users * incident_scale) @ abs2(incident).sum(1)
     user_scale = nonzero(jnp.sqrt(abs2(fixed.bs_users).sum(1) + through_surface))
 
     def focus_on(row: Complex[Array, " N"]) -> tuple[Complex[Array, " N"], Float[Array, ""]]:
         cascade = row[:, None] * incident
-        reflection = focus(cascade / nonzero(jnp.abs(row).max()), _FOCUS_ITERATIONS)
+        reflection = focus(over(cascade, nonzero(jnp.abs(row).max())), _FOCUS_ITERATIONS)
         return reflection, jnp.linalg.norm(reflection @ cascade) * incident_scale
 
     # Without a target, the surface has only the users to turn to.
@@ -112,9 +112,9 @@ def scale(problem: Problem) -> Scaled:
     reflected = jnp.concatenate([channels.irs_users, channels.irs_targets])
     noise = jnp.concatenate([problem.user_noise, problem.target_noise])
     return Scaled(
-        direct=direct / row_scale[:, None],
+        direct=over(direct, row_scale[:, None]),
         reflected=reflected * (incident_scale / row_scale[:, None]),
-        incident=channels.bs_irs / incident_scale,
+        incident=over(channels.bs_irs, incident_scale),
         noise=noise / row_scale**2 / problem.power,
         min_sinr=problem.min_sinr,
         max_leakage=problem.max_leakage,

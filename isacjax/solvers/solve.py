@@ -1,6 +1,7 @@
 """One entry point for all solvers. It checks the arguments, and judges what comes back."""
 
 import dataclasses
+import functools
 import numbers
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from isacjax.model import metrics
+from isacjax.model.compiling import quick_jit
 from isacjax.model.design import Design
 from isacjax.model.precision import feasibility_tolerance, in_float64, with_precision
 from isacjax.model.problem import Problem, check_design, check_problem, used_extensions
@@ -67,8 +69,9 @@ def solve(
     _check_fit(problem, solver, request)
 
     if solver.traceable:
-        opened = with_closures_opened(problem)
-        solution = _run_compiled(opened, request.init, request.key, solver, request.max_steps)
+        arguments = with_closures_opened(problem), request.init, request.key
+        compiled = _run_nested if _is_transformed(arguments) else _run_outermost()
+        solution = compiled(*arguments, solver, request.max_steps)
     else:
         solution = _run_on_host(problem, solver, request)
     solution = dataclasses.replace(solution, problem=problem)
@@ -126,11 +129,16 @@ def _check_fit(problem: Problem, solver: Solver, request: Request) -> None:
                     f"{name} runs as one compiled call and takes no {option}: "
                     "use max_steps, or solver=isacjax.SCA()"
                 )
-    elif is_traced((problem, request.init, request.key, jax.device_put(np.int32(0)))):
+    elif _is_transformed((problem, request.init, request.key)):
         raise TypeError(
             f"{name} runs outside JAX and cannot be traced by jit, vmap or grad: "
             "use solver=isacjax.InteriorPoint()"
         )
+
+
+def _is_transformed(arguments: Any) -> bool:
+    """Under jit even constant arguments give traced results, as the extra array finds out."""
+    return is_traced((arguments, jax.device_put(np.int32(0))))
 
 
 def _run_on_host(problem: Problem, solver: Solver, request: Request) -> Solution:
@@ -196,7 +204,8 @@ def judge(problem: Problem, outcome: Outcome, solver: str) -> Solution:
     )
 
 
-_run_compiled = jax.jit(_run_traceable, static_argnums=(3, 4))
+_run_nested = jax.jit(_run_traceable, static_argnums=(3, 4))
+_run_outermost = functools.cache(lambda: quick_jit(_run_traceable, True, static_argnums=(3, 4)))
 _judge_compiled = jax.jit(judge, static_argnums=2)
 
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from isacjax.model.complex_math import unit_phasor
 from isacjax.model.problem import Problem
@@ -42,7 +42,11 @@ def optimise(problem: Problem, request: Request, starts: int) -> tuple[Outcome, 
     scaled = with_power_share(whole, frame.power_share)
     program, best = formulate(problem, scaled, frame), run.best
     reflection = to_reflection(best.point.phasors)
-    beams = conventional_beams(program, to_real(scaled.effective(reflection)), best.point.x)
+    # Within the tolerance, the power could still be a hair over, and the gain over its bound.
+    excess = jnp.clip(jnp.linalg.norm(best.point.x), 1, 1 + FEASIBLE)
+    beams = conventional_beams(
+        program, to_real(scaled.effective(reflection)), best.point.x / excess
+    )
     out_of_steps = run.steps >= request.max_steps
     if problem.phase_bits is None:
         out_of_steps &= ~best.converged
@@ -69,13 +73,17 @@ def _best_run(
 ) -> tuple[Frame, Run]:
     scaled = with_power_share(whole, power_share)
     surface, beams, for_gain = Surface.of(scaled), beam_count(problem), problem.objective is None
-    rotations, noises = start_draws(scaled, beams, starts, request.key)
-    reflection, typical = start_from(scaled, rotations[0], noises[0], for_gain)
+    draws = start_draws(scaled, beams, starts, request.key)
+
+    def start(index: Int[Array, ""] | int) -> tuple[Complex[Array, " N"], Complex[Array, "L M"]]:
+        return start_from(scaled, jax.tree.map(lambda leaf: leaf[index], draws), for_gain)
+
+    reflection, typical = start(0)
     frame = Frame(power_share, surface.channels(to_phasors(reflection)), to_real(typical))
     program = formulate(problem, scaled, frame)
 
     def run_from(index: Int[Array, ""] | int) -> Run:
-        reflection, x = start_from(scaled, rotations[index], noises[index], for_gain)
+        reflection, x = start(index)
         barrier = jnp.asarray(_COLD_BARRIER if for_gain else _CAREFUL_BARRIER)
         if (init := request.init) is not None:
             given = unit_phasor(init.reflection), scaled.beams_of(init, beams - scaled.users)

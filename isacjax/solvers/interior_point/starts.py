@@ -1,35 +1,43 @@
 """Where each run begins. Start i is the same however many starts there are."""
 
-import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from isacjax.model.complex_math import abs2, nonzero
+from isacjax.model.complex_math import abs2, nonzero, unit_phasor
 from isacjax.solvers.interior_point.program import ridge_solve
 from isacjax.solvers.scaling import Scaled
 
 _GOLDEN_TURN = (3 - 5**0.5) / 2
 
 
-def start_draws(
-    scaled: Scaled, beams: int, starts: int, key: PRNGKeyArray | None
-) -> tuple[Complex[Array, " S"], Complex[Array, "S L+1 M"]]:
-    """For each start, a common rotation of the surface, and Gaussian numbers for the beams."""
-    shape = (starts, scaled.antennas + 1, beams)
-    turns = _GOLDEN_TURN * np.arange(starts)
+class Draw(NamedTuple):
+    """The random numbers of one start, or of all along a leading axis."""
+
+    rotation: Complex[Array, "*starts"]
+    mix: Complex[Array, "*starts T"]
+    noise: Complex[Array, "*starts L+1 M"]
+
+
+def start_draws(scaled: Scaled, beams: int, starts: int, key: PRNGKeyArray | None) -> Draw:
+    shape = (starts, 1 + scaled.targets + (scaled.antennas + 1) * beams)
+    rotation: Any = np.exp(2j * np.pi * _GOLDEN_TURN * np.arange(starts))
     if key is None:
         # Constants, since JAX's generator takes a good part of a second to compile.
-        noise = np.random.default_rng(0).normal(size=(*shape, 2)) @ np.array([1, 1j]) / 2**0.5
-        return jnp.asarray(np.exp(2j * np.pi * turns)), jnp.asarray(noise)
-    draws = jax.random.normal(key, (1 + math.prod(shape),), jnp.complex64).astype(complex)
-    return jnp.exp(1j * (2 * np.pi * turns + jnp.angle(draws[0]))), draws[1:].reshape(shape)
+        numbers: Any = np.random.default_rng(0).normal(size=(*shape, 2)) @ [0.5**0.5, 0.5**0.5 * 1j]
+    else:
+        numbers = jax.random.normal(key, shape, jnp.complex64).astype(complex)
+        rotation = rotation * unit_phasor(numbers[0, 0])
+    mix, noise = numbers[:, 1 : 1 + scaled.targets], numbers[:, 1 + scaled.targets :]
+    mix = mix / abs(mix) * (np.arange(starts) > 0)[:, None]
+    return Draw(*map(jnp.asarray, (rotation, mix, noise.reshape(starts, -1, beams))))
 
 
 def start_from(
-    scaled: Scaled, rotation: Complex[Array, ""], noise: Complex[Array, "L+1 M"], for_gain: bool
+    scaled: Scaled, draw: Draw, for_gain: bool
 ) -> tuple[Complex[Array, " N"], Complex[Array, "L M"]]:
     """The focused surface, rotated against the direct paths, and beams of unit power.
 
@@ -37,7 +45,13 @@ def start_from(
     carry the power to them is what tells local optima apart. For other objectives, which may be
     steep in the interference, the beams stay close to zero forcing.
     """
-    reflection = rotation * scaled.focused
+    reflection, noise = scaled.focused, draw.noise
+    if scaled.targets > 1:
+        # After the first start, the targets share the surface in other relative phases.
+        lit = scaled.incident @ scaled.effective(reflection)[-1].conj()
+        shared = (draw.mix @ scaled.reflected[scaled.users :] * lit).conj()
+        reflection = unit_phasor(shared + 1e-12 * reflection)
+    reflection *= draw.rotation
     rows = scaled.effective(reflection)
     count = len(rows) if len(rows) <= scaled.antennas or for_gain else scaled.users
     wanted = jnp.eye(count, noise.shape[1], dtype=complex)

@@ -116,12 +116,15 @@ _PRODUCT = np.array([[[1.0, 0.0], [0.0, -1.0]], [[0.0, 1.0], [1.0, 0.0]]])
 
 
 def _contract(subscripts: str, *operands: Array | np.ndarray) -> Array:
-    """`einsum` as one product and sum, which XLA fuses; its matrix products cost more to call."""
+    """`einsum` as products and sums, which XLA fuses; its matrix products cost more to call."""
     inputs, output = subscripts.split("->")
-    axes = output + "".join(sorted(set(inputs) - {","} - set(output)))
+    summed = sorted(set(inputs) - {","} - set(output))
+    axes = output + "".join(summed)
     product = jnp.ones(())
     for letters, operand in zip(inputs.split(","), operands, strict=True):
         order = sorted(range(len(letters)), key=lambda i: axes.index(letters[i]))
         shape = [operand.shape[letters.index(a)] if a in letters else 1 for a in axes]
         product = product * operand.transpose(order).reshape(shape)
+    if product.shape[len(output) :] == (2,):
+        return product[..., 0] + product[..., 1]
     return product.sum(tuple(range(len(output), len(axes))))

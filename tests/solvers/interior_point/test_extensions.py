@@ -46,11 +46,11 @@ def test_one_users_snr_without_a_target_reaches_the_closed_form_and_sees_closure
 
     problem = ij.Problem(channels, power=2, min_sinr=0, objective=snr)
     solution = ij.solve(problem, ij.InteriorPoint(1))
-    assert solution.objective == pytest.approx(2 * aligned**2 / 1e-12, rel=1e-6)
+    assert solution.objective == pytest.approx(2 * float(aligned) ** 2 / 1e-12, rel=1e-6)
     assert "objective" in str(solution)
     noise[0] = 4e-12
     again = ij.solve(problem, ij.InteriorPoint(1))
-    assert again.objective == pytest.approx(solution.objective / 4)
+    assert again.objective == pytest.approx(float(solution.objective) / 4)
 
 
 @pytest.mark.parametrize("budget", [10.0, 1e9])

@@ -86,7 +86,7 @@ def test_shadow_prices_are_the_cost_of_a_decibel():
             ij.solve(problem.replace(**{name: value * ij.db(sign * tick * tighter)}), SOLVER).gain
             for sign in (-1, 1)
         ]
-        return (gains[0] - gains[1]) / (2 * tick)
+        return float(gains[0] - gains[1]) / (2 * tick)
 
     assert prices.power == pytest.approx(cost("power", -1), rel=1e-4, abs=0)
     for name, sign in (("min_sinr", 1), ("max_leakage", -1)):

@@ -69,7 +69,7 @@ def test_paper_draws_converge_under_the_bound(seed, power, min_sinr, max_leakage
     assert 0 < solution.gain <= ij.upper_bound(problem)
     assert solution.design.beamformers.shape == (4, 7)
     assert len(solution.history.gain) == solution.steps
-    assert solution.history.gain[-1] == pytest.approx(solution.gain, rel=1e-6)
+    assert solution.history.gain[-1] == pytest.approx(float(solution.gain), rel=1e-6)
 
 
 def test_without_limits_it_reaches_the_closed_form_of_a_line_of_sight():
@@ -77,7 +77,7 @@ def test_without_limits_it_reaches_the_closed_form_of_a_line_of_sight():
     arriving, leaving = oracle.gaussian(rng, 100), oracle.gaussian(rng, 4)
     problem = with_links(draw(min_sinr=0, max_leakage=np.inf), bs_irs=np.outer(arriving, leaving))
     amplitude = abs(arriving * problem.channels.irs_targets[0]).sum() * np.linalg.norm(leaving)
-    assert solved(problem).gain == pytest.approx(10 * amplitude**2, rel=1e-6)
+    assert solved(problem).gain == pytest.approx(10 * float(amplitude) ** 2, rel=1e-6)
 
 
 def test_one_antenna_matches_brute_force():
@@ -100,7 +100,7 @@ def test_units_do_not_matter(amplitude):
     other = with_links(
         problem, bs_irs=amplitude * channels.bs_irs, bs_users=amplitude * channels.bs_users
     ).replace(user_noise=noise, target_noise=noise)
-    assert solved(other).gain / amplitude**2 == pytest.approx(solved(problem).gain, rel=1e-6)
+    assert solved(other).gain / amplitude**2 == pytest.approx(float(solved(problem).gain), rel=1e-6)
 
 
 def test_ordinary_oddities_solve():
