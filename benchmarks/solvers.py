@@ -1,5 +1,6 @@
 """Both solvers beside IPOPT on the same draws: gain, time, compile time, steps and memory."""
 
+import itertools
 import multiprocessing
 import resource
 import sys
@@ -22,6 +23,8 @@ SOLVERS = {
 # N: how many draws, and whether the peer runs.
 SIZES = {36: (20, True), 100: (30, True), 576: (9, True), 1024: (5, False), 10_000: (3, False)}
 BATCH = 200
+# SCA needs minutes for a surface this large, so it gets one draw, timed with its set-up.
+SLOW_FROM = 10_000
 
 
 class Measured(NamedTuple):
@@ -47,7 +50,9 @@ def measure(name: str, elements: int) -> Measured:
             results.append((peer.design(found), seconds, peer.steps))
     else:
         solver = solver_named(SOLVERS[name][0], **SOLVERS[name][1])
-        first = timed(ij.solve, problems[0], solver, throw=False)[1]
+        once = not solver.traceable and elements >= SLOW_FROM
+        problems = problems[:1] if once else problems
+        first = np.nan if once else timed(ij.solve, problems[0], solver, throw=False)[1]
         for problem in problems:
             solution, seconds = timed(ij.solve, problem, solver, throw=False)
             results.append((solution.design, seconds, int(solution.steps)))
@@ -68,27 +73,26 @@ def in_fresh_process(name: str, elements: int) -> Measured:
         return pool.submit(measure, name, elements).result()
 
 
-def compare() -> None:
+def compare(sizes: list[int]) -> None:
     heading(
         *("N", "solver", "feasible", "gain / bound", "gain / best", "time (ms)"),
         *("IPOPT's time / this", "set-up (s)", "steps", "peak memory (MB)"),
     )
-    for elements, (count, with_peer) in SIZES.items():
-        results = {
-            name: in_fresh_process(name, elements) for name in [PEER] * with_peer + [*SOLVERS]
-        }
-        best = np.max([result.shares for result in results.values()], axis=0)
+    for elements in sizes:
+        with_peer = SIZES[elements][1]
+        results: dict[str, Measured] = {}
+        for name in [PEER] * with_peer + [*SOLVERS]:
+            results[name] = in_fresh_process(name, elements)
+        all_shares = itertools.zip_longest(*(r.shares for r in results.values()), fillvalue=0)
+        best = np.max(list(all_shares), axis=1)
         for name, result in results.items():
-            seconds = np.median(result.seconds)
+            seconds, count = np.median(result.seconds), len(result.shares)
             ratio = f"{np.median(results[PEER].seconds) / seconds:.3g}" if with_peer else ""
-            quality = f"{np.median(result.shares):.2%}", f"{np.mean(result.shares / best):.2%}"
-            row(
-                (
-                    *(f"{elements:,}", name, f"{(result.shares > 0).sum()}/{count}", *quality),
-                    *(f"{1e3 * seconds:,.1f}", ratio, f"{result.set_up:.1f}"),
-                    *(f"{np.median(result.steps):.0f}", f"{result.megabytes:.0f}"),
-                )
-            )
+            shares = np.median(result.shares), np.mean(result.shares / best[:count])
+            cells = [f"{elements:,}", name, f"{(result.shares > 0).sum()}/{count}"]
+            cells += [*(f"{share:.2%}" for share in shares), f"{1e3 * seconds:,.1f}", ratio]
+            cells += ["" if np.isnan(result.set_up) else f"{result.set_up:.1f}"]
+            row([*cells, f"{np.median(result.steps):.0f}", f"{result.megabytes:.0f}"])
 
 
 def batches() -> None:
@@ -109,5 +113,5 @@ def batches() -> None:
 
 if __name__ == "__main__":
     begin()
-    compare()
+    compare(list(SIZES))
     batches()

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import io
+import os
 import pkgutil
 import sys
 from collections.abc import Sequence
@@ -29,7 +30,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"isacjax {arguments.command}: error: {error}", file=sys.stderr)
         return USAGE_ERROR
     except KeyboardInterrupt:
-        print(f"isacjax {arguments.command}: interrupted", file=sys.stderr)
+        print(f"isacjax {arguments.command}: interrupted", file=sys.stderr, flush=True)
+        if argv is None:
+            # Python can crash if it shuts down while XLA is still at work.
+            sys.stdout.flush()
+            os._exit(INTERRUPTED)
         return INTERRUPTED
 
 

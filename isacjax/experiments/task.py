@@ -1,7 +1,6 @@
 """One solve of a sweep. It needs nothing but its task, so any worker gives the same result."""
 
 import contextlib
-import functools
 import math
 import threading
 import time
@@ -10,9 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.linalg  # noqa: F401  # JAX borrows SciPy's BLAS, which `_blas` must find loaded.
 from jaxtyping import PRNGKeyArray
-from threadpoolctl import ThreadpoolController
 
 from isacjax.experiments.config import Method
 from isacjax.experiments.values import SIZES, as_arguments
@@ -55,7 +52,7 @@ def problem_of(values: dict[str, Any], stored: Problem | None, key: PRNGKeyArray
 
 def run_task(task: Task) -> Result:
     """Solve in float64. An error becomes a result, so that it ends no sweep."""
-    with _ONE_AT_A_TIME, jax.enable_x64(True), _blas().limit(limits=1):
+    with _ONE_AT_A_TIME, jax.enable_x64(True):
         try:
             return _measure(task)
         except Exception as error:
@@ -105,11 +102,6 @@ def _measure(task: Task) -> Result:
     if task.keep_history:
         result["history"] = {k: np.asarray(v).tolist() for k, v in vars(solution.history).items()}
     return result
-
-
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 @contextlib.contextmanager

@@ -13,7 +13,8 @@ from isacjax.io.sources import ArgumentsNeededError, LinkReader
 from isacjax.io.stored import FUNCTION_KEYS, StoredFile
 from isacjax.io.variables import FileContentError, FilePath
 from isacjax.model.channels import Channels
-from isacjax.model.problem import LIMITS, RANGES, DesignFunction, Problem
+from isacjax.model.functions import DesignFunction
+from isacjax.model.problem import LIMITS, RANGES, Problem
 from isacjax.model.validation import real, require, to_jax
 
 

@@ -13,13 +13,14 @@ from isacjax.io.stored import StoredFile
 from isacjax.io.variables import FileContentError, FilePath
 from isacjax.model.channels import LINK_AXES
 from isacjax.model.design import Design
-from isacjax.model.problem import DesignFunction
+from isacjax.model.functions import DesignFunction
 from isacjax.model.validation import real
 from isacjax.solvers.base import Outcome
 from isacjax.solvers.solution import History, ShadowPrices, Solution
 from isacjax.solvers.solve import judge
 from isacjax.solvers.status import CODES
 
+_MEASURED = ("gain", "objective", "violation")
 _HISTORY_AXES = {"history_gain": 1, "history_violation": 1, "history_objective": 1}
 _PRICE_AXES = {"shadow_price_power": 0, "shadow_price_min_sinr": 1, "shadow_price_max_leakage": 1}
 
@@ -65,7 +66,19 @@ def load_solution(
     )
     measure = jax.vmap(judge, (0, 0, None)) if file.batch_shape else judge
     solution = jax.jit(measure, static_argnums=2)(problem, outcome, file.text("solver"))
-    return dataclasses.replace(solution, problem=problem)
+    figures = {name: _stored_if_true(file, name, getattr(solution, name)) for name in _MEASURED}
+    return dataclasses.replace(solution, problem=problem, **figures)
+
+
+def _stored_if_true(file: StoredFile, name: str, measured: jax.Array) -> Any:
+    """The file's figure where it differs by rounding alone, so that a solution loads back equal."""
+    if name not in file:
+        return measured
+    stored = real(name, file.array(name, 0)).astype(measured.dtype)
+    rounding = 1e-12 * (1 if name == "violation" else np.abs(measured))
+    with np.errstate(invalid="ignore"):
+        agrees = np.isfinite(measured) & (np.abs(stored - np.asarray(measured)) <= rounding)
+    return jax.device_put(np.where(agrees, stored, measured))
 
 
 def _design(file: StoredFile) -> Design:

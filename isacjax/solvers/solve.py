@@ -18,6 +18,7 @@ from isacjax.model.precision import feasibility_tolerance, in_float64, with_prec
 from isacjax.model.problem import Problem, check_design, check_problem, used_extensions
 from isacjax.model.validation import is_traced, random_key, require, require_type, whole_number
 from isacjax.solvers.base import Outcome, Progress, Request, Solver
+from isacjax.solvers.blas import one_blas_thread
 from isacjax.solvers.closures import with_closures_opened
 from isacjax.solvers.report import failure_message
 from isacjax.solvers.sca import SCA
@@ -68,12 +69,9 @@ def solve(
     request = _checked_request(problem, solver, init, max_steps, key, time_limit, progress)
     _check_fit(problem, solver, request)
 
-    if solver.traceable:
-        arguments = with_closures_opened(problem), request.init, request.key
-        compiled = _run_nested if _is_transformed(arguments) else _run_outermost()
-        solution = compiled(*arguments, solver, request.max_steps)
-    else:
-        solution = _run_on_host(problem, solver, request)
+    with one_blas_thread():
+        run = _run_compiled if solver.traceable else _run_on_host
+        solution = run(problem, solver, request)
     solution = dataclasses.replace(solution, problem=problem)
 
     if is_traced(solution):
@@ -139,6 +137,13 @@ def _check_fit(problem: Problem, solver: Solver, request: Request) -> None:
 def _is_transformed(arguments: Any) -> bool:
     """Under jit even constant arguments give traced results, as the extra array finds out."""
     return is_traced((arguments, jax.device_put(np.int32(0))))
+
+
+def _run_compiled(problem: Problem, solver: Solver, request: Request) -> Solution:
+    arguments = with_closures_opened(problem), request.init, request.key
+    if _is_transformed(arguments):
+        return _run_nested(*arguments, solver, request.max_steps)
+    return jax.block_until_ready(_run_outermost()(*arguments, solver, request.max_steps))
 
 
 def _run_on_host(problem: Problem, solver: Solver, request: Request) -> Solution:

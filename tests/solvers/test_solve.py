@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import isacjax as ij
 from isacjax.solvers.registry import solver_named
@@ -102,3 +103,15 @@ def test_a_host_solver_under_a_transform_points_to_interior_point():
 def test_a_batch_without_vmap_is_refused():
     with pytest.raises(ValueError, match=r"batch of shape \(1,\).*jax.vmap"):
         ij.solve(jax.tree.map(lambda leaf: leaf[None], PROBLEM))
+
+
+def test_the_users_blas_threads_come_back_after_a_solve():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    ij.solve(PROBLEM, GOOD)
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        with pytest.raises(ZeroDivisionError):
+            ij.solve(PROBLEM, GOOD, progress=lambda *_: 1 / 0)
+        assert threads() == before

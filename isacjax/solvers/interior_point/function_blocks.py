@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from isacjax.model.channels import EffectiveChannels
 from isacjax.model.complex_math import abs2, nonzero
 from isacjax.model.functions import DesignFunction
-from isacjax.solvers.interior_point.program import Block, to_complex
+from isacjax.solvers.interior_point.program import Block, Curvature, to_complex
 from isacjax.solvers.scaling import Scaled
 
 # How far the kink of ‖h·X‖ at zero is rounded off, as a share of the noise's amplitude.
@@ -78,7 +78,7 @@ class RobustBlock(Block):
 
     def derivatives(
         self, c: Float[Array, " C"], x: Float[Array, " X"], weights: Float[Array, " K"]
-    ) -> tuple[Float[Array, "K C+X"], Float[Array, "C+X C+X"]]:
+    ) -> tuple[Float[Array, "K C+X"], Curvature]:
         steadied = dataclasses.replace(self, majorant_share=_MAJORANT_SHARE)
         return Block.derivatives(steadied, c, x, weights)
 

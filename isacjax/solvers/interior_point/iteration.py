@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from isacjax.model.streams import received_power
-from isacjax.solvers.interior_point.newton import newton_step
+from isacjax.solvers.interior_point.newton import Hessian, newton_step
 from isacjax.solvers.interior_point.program import Program
 from isacjax.solvers.interior_point.surface import Phasors, Surface, turned
 
@@ -177,7 +177,7 @@ def _step(
     # |Bᴴλ| is positive, and is the true curvature in each phase at a solution.
     floor = (0.1 * jnp.minimum(1, error + state.barrier) + 1e-12) / elements
     diagonal = jnp.sqrt(slope**2 + stiffness**2) + floor
-    hessian = jacobian.T @ ((z / s)[:, None] * jacobian) - jnp.pad(curvature, (0, 1))
+    hessian = Hessian(jacobian, z / s, curvature)
     du, new_link, damping = newton_step(
         hessian,
         -along_t - ((mu - z * gap) / s) @ jacobian,
@@ -199,7 +199,7 @@ def _step(
         return x + a * dx + program.bend(c + a * dc, a * dc, a * dx)
 
     if program.own_functions:
-        promised = du @ hessian @ du + damping * du @ du + diagonal @ turn**2
+        promised = du @ hessian.times(du) + damping * du @ du + diagonal @ turn**2
 
         def overshoots(a: Float[Array, ""]) -> Bool[Array, ""]:
             """Armijo's test on the Lagrangian, which curvature alone does not fail."""

@@ -7,8 +7,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from isacjax.solvers.interior_point.program import Curvature
+
 _DAMPING_GROWTH = 5.0
 _MOST_DAMPING = 1e20
+
+
+class Hessian(NamedTuple):
+    """H = Aᵀ·diag(weights)·A − curvature over u = (c, x, t), in parts: it is too big to add up."""
+
+    jacobian: Float[Array, "Q U"]
+    weights: Float[Array, " Q"]
+    curvature: Curvature
+
+    def times(self, u: Float[Array, " U"]) -> Float[Array, " U"]:
+        cc, cx, xx = self.curvature
+        c, x = u[: len(cc)], u[len(cc) : -1]
+        curved = jnp.concatenate([cc @ c + cx @ x, c @ cx + xx @ x, jnp.zeros(1)])
+        return (self.weights * (self.jacobian @ u)) @ self.jacobian - curved
+
+    def restricted(self, basis: Float[Array, "W C"]) -> Float[Array, "V V"]:
+        """The matrix over (w, x, t), where c = w·basis."""
+        cc, cx, xx = self.curvature
+        jacobian = jnp.concatenate(
+            [basis @ self.jacobian[:, : len(cc)].T, self.jacobian[:, len(cc) :].T]
+        )
+        coupling = basis @ cx
+        curved = jnp.block([[basis @ cc @ basis.T, coupling], [coupling.T, xx]])
+        return (jacobian * self.weights) @ jacobian.T - jnp.pad(curved, (0, 1))
 
 
 class NewtonStep(NamedTuple):
@@ -20,7 +46,7 @@ class NewtonStep(NamedTuple):
 
 
 def newton_step(
-    hessian: Float[Array, "U U"],
+    hessian: Hessian,
     gradient: Float[Array, " U"],
     reach: Float[Array, "C N"],
     link_error: Float[Array, " C"],
@@ -38,17 +64,16 @@ def newton_step(
         root = _upper_cholesky(gram + (1e-14 * jnp.trace(gram) + 1e-30) * np.eye(links))
     else:
         root = reach.T
+    # XLA would fold the transpose into each product, and those run at half the speed.
+    root = jax.lax.optimization_barrier(root)
     free, rest = len(root), len(gradient) - links
 
-    rows = root @ hessian[:links]
-    coupling = rows[:, links:]
-    corner = rows[:, :links] @ root.T + np.eye(free)
-    reduced = jnp.block([[corner, coupling], [coupling.T, hessian[links:, links:]]])
+    reduced = hessian.restricted(root) + np.diag(np.arange(free + rest) < free)
     metric = jnp.pad(root @ root.T, (0, rest)) + np.diag(np.arange(free + rest) >= free)
     factor, damping = _factor_damped(reduced, metric, damping)
 
     def slope_at(change: Float[Array, " U"]) -> Float[Array, " U"]:
-        return gradient + hessian @ change + damping * change
+        return gradient + hessian.times(change) + damping * change
 
     repair = jnp.pad(-link_error, (0, rest))
     slope = slope_at(repair)

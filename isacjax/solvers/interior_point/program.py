@@ -1,6 +1,7 @@
 """What the iteration needs to know of a problem, in real coordinates."""
 
 import abc
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,6 +29,14 @@ def ridge_solve(
     return jax.scipy.linalg.cho_solve((factor, True), adjoint @ wanted)
 
 
+class Curvature(NamedTuple):
+    """The blocks of a Hessian in (c, x)."""
+
+    cc: Float[Array, "C C"]
+    cx: Float[Array, "C X"]
+    xx: Float[Array, "X X"]
+
+
 class Block(eqx.Module):
     """Smooth functions q(c, x) of the effective channels and the beams, both in real form."""
 
@@ -45,14 +54,15 @@ class Block(eqx.Module):
 
     def derivatives(
         self, c: Float[Array, " C"], x: Float[Array, " X"], weights: Float[Array, " Q"]
-    ) -> tuple[Float[Array, "Q C+X"], Float[Array, "C+X C+X"]]:
+    ) -> tuple[Float[Array, "Q C+X"], Curvature]:
         """The Jacobian of the values, and the Hessian of their weighted sum."""
 
         def values(u: Float[Array, " C+X"]) -> Float[Array, " Q"]:
             return self.values(u[: len(c)], u[len(c) :])
 
         u = jnp.concatenate([c, x])
-        return jax.jacrev(values)(u), jax.hessian(lambda u: weights @ values(u))(u)
+        hessian, n = jax.hessian(lambda u: weights @ values(u))(u), len(c)
+        return jax.jacrev(values)(u), Curvature(hessian[:n, :n], hessian[:n, n:], hessian[n:, n:])
 
 
 class Program(eqx.Module):
@@ -105,7 +115,7 @@ class Program(eqx.Module):
 
     def derivatives(
         self, c: Float[Array, " C"], x: Float[Array, " X"], weights: Float[Array, " Q"]
-    ) -> tuple[Float[Array, "Q C+X"], Float[Array, "C+X C+X"]]:
+    ) -> tuple[Float[Array, "Q C+X"], Curvature]:
         jacobians, hessians, first = [], [], 0
         for block in self.blocks:
             last = first + block.count
@@ -113,4 +123,4 @@ class Program(eqx.Module):
             jacobians.append(jacobian)
             hessians.append(hessian)
             first = last
-        return jnp.concatenate(jacobians), sum(hessians[1:], hessians[0])
+        return jnp.concatenate(jacobians), jax.tree.map(lambda *parts: sum(parts), *hessians)

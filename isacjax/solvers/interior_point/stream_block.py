@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from isacjax.solvers.interior_point.program import Block
+from isacjax.solvers.interior_point.program import Block, Curvature
 from isacjax.solvers.scaling import Scaled
 
 
@@ -65,7 +65,7 @@ class StreamBlock(Block):
 
     def derivatives(
         self, c: Float[Array, " C"], x: Float[Array, " X"], weights: Float[Array, " Q"]
-    ) -> tuple[Float[Array, "Q C+X"], Float[Array, "C+X C+X"]]:
+    ) -> tuple[Float[Array, "Q C+X"], Curvature]:
         by_c, by_x, z = self._amplitudes(c, x)
         receivers, beams = z.shape[1:]
         at_row = np.eye(receivers)[list(self.rows)]
@@ -92,7 +92,7 @@ class StreamBlock(Block):
             "prm,pab,lk->arlbkm", w * z, _PRODUCT, np.eye(self.antennas)
         )
         cc, cx, xx = cc.reshape(len(c), -1), cx.reshape(len(c), -1), xx.reshape(len(x), -1)
-        return jacobian, jnp.block([[cc, cx], [cx.T, xx - 2 * weights[0] * np.eye(len(x))]])
+        return jacobian, Curvature(cc, cx, xx - 2 * weights[0] * np.eye(len(x)))
 
     @property
     def _is_power(self) -> Float[np.ndarray, " Q"]:

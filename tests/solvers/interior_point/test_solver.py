@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import isacjax as ij
-from isacjax.solvers.interior_point.newton import newton_step
-from isacjax.solvers.interior_point.program import Block
+from isacjax.solvers.interior_point.newton import Hessian, newton_step
+from isacjax.solvers.interior_point.program import Block, Curvature
 from isacjax.solvers.interior_point.stream_block import StreamBlock
 from isacjax.solvers.scaling import scale
 from tests import oracle, reference
@@ -41,17 +41,19 @@ def test_closed_form_derivatives_equal_autodiff():
     block, rng = StreamBlock.of(jax.jit(scale)(problem), 4, True), np.random.default_rng(0)
     arguments = [rng.normal(size=size) for size in (24, 24, block.count)]
     closed = jax.jit(StreamBlock.derivatives)(block, *arguments)
-    for one, other in zip(closed, jax.jit(Block.derivatives)(block, *arguments), strict=True):
-        np.testing.assert_allclose(one, other, atol=1e-12)
+    automatic = jax.jit(Block.derivatives)(block, *arguments)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), closed, automatic)
 
 
 @pytest.mark.parametrize("elements", [0, 2, 9])
 def test_newton_step_equals_the_dense_one_even_if_the_hessian_is_indefinite(elements):
     rng = np.random.default_rng(elements)
-    square, gradient = rng.normal(size=(7, 7)), rng.normal(size=7)
+    square, gradient = rng.normal(size=(6, 6)), rng.normal(size=7)
     reach, error = rng.normal(size=(4, elements)), rng.normal(size=4)
-    step = jax.jit(newton_step)(square + square.T, gradient, reach, error, 1e-3)
-    damped = square + square.T + step.damping * np.eye(7)
+    curved, jacobian, weights = square + square.T, rng.normal(size=(2, 7)), rng.random(2)
+    parts = Hessian(jacobian, weights, Curvature(curved[:4, :4], curved[:4, 4:], curved[4:, 4:]))
+    step = jax.jit(newton_step)(parts, gradient, reach, error, 1e-3)
+    damped = jacobian.T * weights @ jacobian - np.pad(curved, (0, 1)) + step.damping * np.eye(7)
     lift = np.block([[reach, np.zeros((4, 3))], [np.zeros((3, elements)), np.eye(3)]])
     system = lift.T @ damped @ lift + np.diag(np.arange(elements + 3) < elements)
     repair = np.pad(-error, (0, 3))
