@@ -21,19 +21,21 @@ class Hessian(NamedTuple):
     curvature: Curvature
 
     def times(self, u: Float[Array, " U"]) -> Float[Array, " U"]:
-        cc, cx, xx = self.curvature
-        c, x = u[: len(cc)], u[len(cc) : -1]
-        curved = jnp.concatenate([cc @ c + cx @ x, c @ cx + xx @ x, jnp.zeros(1)])
+        _, cx, xx = self.curvature
+        c, x = u[: len(cx)], u[len(cx) : -1]
+        curved = jnp.concatenate(
+            [self.curvature.times_cc(c[None])[0] + cx @ x, c @ cx + xx @ x, jnp.zeros(1)]
+        )
         return (self.weights * (self.jacobian @ u)) @ self.jacobian - curved
 
     def restricted(self, basis: Float[Array, "W C"]) -> Float[Array, "V V"]:
         """The matrix over (w, x, t), where c = w·basis."""
-        cc, cx, xx = self.curvature
+        _, cx, xx = self.curvature
         jacobian = jnp.concatenate(
-            [basis @ self.jacobian[:, : len(cc)].T, self.jacobian[:, len(cc) :].T]
+            [basis @ self.jacobian[:, : len(cx)].T, self.jacobian[:, len(cx) :].T]
         )
         coupling = basis @ cx
-        curved = jnp.block([[basis @ cc @ basis.T, coupling], [coupling.T, xx]])
+        curved = jnp.block([[self.curvature.times_cc(basis) @ basis.T, coupling], [coupling.T, xx]])
         return (jacobian * self.weights) @ jacobian.T - jnp.pad(curved, (0, 1))
 
 

@@ -1,6 +1,7 @@
 """What the iteration needs to know of a problem, in real coordinates."""
 
 import abc
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -30,11 +31,31 @@ def ridge_solve(
 
 
 class Curvature(NamedTuple):
-    """The blocks of a Hessian in (c, x)."""
+    """The blocks of a Hessian in (c, x).
 
-    cc: Float[Array, "C C"]
+    If no function couples two receivers, `cc` holds only each receiver's own block.
+    """
+
+    cc: Float[Array, "C C"] | Float[Array, "2 L 2 R L"]
     cx: Float[Array, "C X"]
     xx: Float[Array, "X X"]
+
+    def times_cc(self, vectors: Float[Array, "W C"]) -> Float[Array, "W C"]:
+        if self.cc.ndim == 2:
+            return vectors @ self.cc
+        receivers, antennas = self.cc.shape[-2:]
+        parts = vectors.reshape(len(vectors), 2, receivers, antennas)
+        terms = (
+            parts[:, a, None, :, k, None] * self.cc[a, k] for a in range(2) for k in range(antennas)
+        )
+        return functools.reduce(jnp.add, terms).reshape(vectors.shape)
+
+    def plus(self, other: "Curvature") -> "Curvature":
+        identity = jnp.eye(len(self.cx))
+        dense = [
+            part.cc if part.cc.ndim == 2 else part.times_cc(identity) for part in (self, other)
+        ]
+        return Curvature(dense[0] + dense[1], self.cx + other.cx, self.xx + other.xx)
 
 
 class Block(eqx.Module):
@@ -123,4 +144,4 @@ class Program(eqx.Module):
             jacobians.append(jacobian)
             hessians.append(hessian)
             first = last
-        return jnp.concatenate(jacobians), jax.tree.map(lambda *parts: sum(parts), *hessians)
+        return jnp.concatenate(jacobians), functools.reduce(Curvature.plus, hessians)

@@ -69,7 +69,6 @@ class StreamBlock(Block):
         by_c, by_x, z = self._amplitudes(c, x)
         receivers, beams = z.shape[1:]
         at_row = np.eye(receivers)[list(self.rows)]
-        same_row = np.eye(receivers)[None, :, None, None, :, None]
         same_beam = np.eye(beams)[None, None, :, None, None, :]
 
         # Axes: j constraint, p part of z, a and b parts of c and x, r row, l antenna, m beam.
@@ -86,12 +85,12 @@ class StreamBlock(Block):
         )
 
         w = 2 * (at_row[:, :, None] * (weights[:, None] * self.weights)[:, None]).sum(0)  # r m
-        cc = _contract("palm,pbkm,rm->arlbk", by_c, by_c, w)[:, :, :, :, None] * same_row
+        cc = _contract("palm,pbkm,rm->albrk", by_c, by_c, w)
         xx = _contract("parl,pbrk,rm->almbk", by_x, by_x, w)[..., None] * same_beam
         cx = _contract("palm,pbrk,rm->arlbkm", by_c, by_x, w) + _contract(
             "prm,pab,lk->arlbkm", w * z, _PRODUCT, np.eye(self.antennas)
         )
-        cc, cx, xx = cc.reshape(len(c), -1), cx.reshape(len(c), -1), xx.reshape(len(x), -1)
+        cx, xx = cx.reshape(len(c), -1), xx.reshape(len(x), -1)
         return jacobian, Curvature(cc, cx, xx - 2 * weights[0] * np.eye(len(x)))
 
     @property

@@ -40,7 +40,8 @@ def test_closed_form_derivatives_equal_autodiff():
     problem = oracle.random_problem(targets=2, min_sinr=[0, 3], max_leakage=[0.5, np.inf])
     block, rng = StreamBlock.of(jax.jit(scale)(problem), 4, True), np.random.default_rng(0)
     arguments = [rng.normal(size=size) for size in (24, 24, block.count)]
-    closed = jax.jit(StreamBlock.derivatives)(block, *arguments)
+    jacobian, curvature = jax.jit(StreamBlock.derivatives)(block, *arguments)
+    closed = jacobian, curvature._replace(cc=curvature.times_cc(np.eye(24)))
     automatic = jax.jit(Block.derivatives)(block, *arguments)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), closed, automatic)
 
