@@ -78,7 +78,7 @@ def test_beams_follow_the_phase_convention():
 
 def test_shadow_prices_are_the_cost_of_a_decibel():
     problem = draw(1, min_sinr=[10, 10, 0], max_leakage=[0.3, 0.3, 0.3])
-    prices, tick = ij.solve(problem, SOLVER).shadow_prices, 1e-3
+    prices, tick = ij.solve(problem, SOLVER).shadow_prices, 0.03
 
     def cost(name, tighter):
         value = getattr(problem, name)
