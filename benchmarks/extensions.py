@@ -101,19 +101,20 @@ def user_error(count: int = 20) -> None:
 
 
 def region(count: int = 10) -> None:
-    surface, seconds = planar_array(10, 10), {}
+    """Each draw is solved for both in turn, so that the machine's drift leaves the ratio alone."""
+    surface, spans = planar_array(10, 10), ((-30, 20), ((-40, -20), (10, 30)))
+    all_targets = [TargetRegion(surface, *angles).irs_targets for angles in spans]
+    seconds, feasible = np.zeros((2, len(spans), count))
+    for i, c in enumerate(problem.channels for problem in draws(count)):
+        for j, targets in enumerate(all_targets):
+            problem = ij.Problem(ij.Channels(c.bs_irs, c.bs_users, c.irs_users, targets))
+            ij.solve(problem, SOLVER, throw=False)
+            solution, seconds[j, i] = timed(ij.solve, problem, SOLVER, throw=False)
+            feasible[j, i] = solution.feasible
     heading("directions", "feasible", "time (ms)", "times one target's")
-    for angles in ((-30, 20), ((-40, -20), (10, 30))):
-        targets = TargetRegion(surface, *angles).irs_targets
-        links = [problem.channels for problem in draws(count)]
-        problems = [
-            ij.Problem(ij.Channels(c.bs_irs, c.bs_users, c.irs_users, targets)) for c in links
-        ]
-        solutions, seconds[len(targets)] = solve_all(problems)
-        taken, feasible = seconds[len(targets)], (gains(solutions) > 0).sum()
-        row(
-            (len(targets), f"{feasible}/{count}", f"{1e3 * taken:.0f}", f"{taken / seconds[1]:.1f}")
-        )
+    times = np.median(seconds, axis=1)
+    for targets, met, taken in zip(all_targets, feasible.sum(1), times, strict=True):
+        row((len(targets), f"{met:.0f}/{count}", f"{1e3 * taken:.0f}", f"{taken / times[0]:.1f}"))
 
 
 if __name__ == "__main__":
