@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import isacjax as ij
-from isacjax.solvers.scaling import scale
+from isacjax.solvers.methods.scaling import scale
 
 OPTIONS = {"print_level": 0, "sb": "yes", "max_iter": 600, "tol": 1e-8, "bound_relax_factor": 0.0}
 

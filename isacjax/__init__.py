@@ -11,10 +11,10 @@ from isacjax.model.metrics import beampattern_gain, leakage, sinr, violation, wo
 from isacjax.model.problem import Problem
 from isacjax.model.units import db, dbm, to_db, to_dbm
 from isacjax.scenarios.paper import paper_problem
-from isacjax.solvers.fixed_surface import FixedSurface, FocusedSurface, RandomPhases
-from isacjax.solvers.interior_point import InteriorPoint
-from isacjax.solvers.penalty_ao import PenaltyAO
-from isacjax.solvers.sca import SCA
+from isacjax.solvers.methods.fixed_surface import FixedSurface, FocusedSurface, RandomPhases
+from isacjax.solvers.methods.interior_point import InteriorPoint
+from isacjax.solvers.methods.penalty_ao import PenaltyAO
+from isacjax.solvers.methods.sca import SCA
 from isacjax.solvers.solution import History, NoFeasibleDesignError, ShadowPrices, Solution
 from isacjax.solvers.solve import solve
 from isacjax.solvers.status import Status

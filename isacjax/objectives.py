@@ -14,11 +14,11 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Complex, Float
 
 from isacjax.model.channels import EffectiveChannels
-from isacjax.model.complex_math import abs2
 from isacjax.model.functions import DesignFunction
 from isacjax.model.problem import RANGES
 from isacjax.model.streams import own_sinr, received_power, stream_sinr
-from isacjax.model.validation import real, require, to_jax
+from isacjax.numerics.complex_math import abs2
+from isacjax.numerics.validation import real, require, to_jax
 
 __all__ = ["gain_floor", "least_power", "secrecy_rate", "sum_rate"]
 

@@ -82,8 +82,8 @@ def problem_from(arguments: argparse.Namespace) -> Problem:
         return paper_problem(key, **given(arguments, _SCENARIO), **limits)
     refuse(arguments, _SCENARIO, "only for the paper's scenario, not for channels from a file")
 
+    from isacjax.io.link_search import ArgumentsNeededError
     from isacjax.io.problems import load_problem
-    from isacjax.io.sources import ArgumentsNeededError
 
     options = given(arguments, (*LINK_AXES, "draw_axis"))
     try:
@@ -105,7 +105,7 @@ def reads_files(arguments: argparse.Namespace) -> bool:
 
 def input_files(arguments: argparse.Namespace) -> list[str]:
     """The files that the problem is read from."""
-    from isacjax.io.links import parse_link
+    from isacjax.io.link_spelling import parse_link
 
     links = [parse_link(name, text) for name, text in given(arguments, LINK_AXES).items()]
     return [file for file in (arguments.file, *(link.file for link in links)) if file]

@@ -18,7 +18,7 @@ from isacjax.convex.formulation import (
     square_cone,
     tangent,
 )
-from isacjax.model.complex_math import nonzero
+from isacjax.numerics.complex_math import nonzero
 from isacjax.surrogates import balanced
 
 _TYPICAL_MOVE = 0.1

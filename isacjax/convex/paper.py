@@ -16,7 +16,7 @@ from isacjax.convex.formulation import (
     square_cone,
     tangent,
 )
-from isacjax.model.complex_math import abs2, nonzero
+from isacjax.numerics.complex_math import abs2, nonzero
 from isacjax.surrogates import paper
 
 _TYPICAL_MOVE = 0.1

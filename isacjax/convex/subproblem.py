@@ -20,7 +20,7 @@ from isacjax.convex.formulation import (
     coefficients,
     generic_expansion,
 )
-from isacjax.model.compiling import quick_jit
+from isacjax.numerics.compiling import quick_jit
 
 Either = np.ndarray | Array
 _MOST_PAIRS = 6e6

@@ -14,7 +14,7 @@ import numpy as np
 
 from isacjax.experiments import values
 from isacjax.model.channels import LINK_AXES
-from isacjax.model.validation import unknown_word, whole_number
+from isacjax.numerics.validation import unknown_word, whole_number
 from isacjax.solvers.base import Solver
 from isacjax.solvers.registry import solver_named
 

@@ -11,7 +11,7 @@ from isacjax.experiments.claims import BENCHMARK
 from isacjax.experiments.store import write_csv
 from isacjax.experiments.summary import summarise
 from isacjax.io.atomic import atomic_write
-from isacjax.model.precision import feasibility_tolerance
+from isacjax.numerics.precision import feasibility_tolerance
 
 _SETTING = ["users", "power_dbm", "elements", "solver"]
 

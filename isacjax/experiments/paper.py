@@ -13,7 +13,7 @@ from isacjax.experiments.plan import Plan
 from isacjax.experiments.runner import run_plans
 from isacjax.experiments.store import write_csv
 from isacjax.io.atomic import atomic_write
-from isacjax.model.validation import unknown_word
+from isacjax.numerics.validation import unknown_word
 from isacjax.solvers.registry import SOLVERS
 
 

@@ -13,9 +13,9 @@ import numpy as np
 from isacjax.experiments import values
 from isacjax.experiments.config import MOST_SOLVES, Config
 from isacjax.experiments.task import Task, problem_of
-from isacjax.io.links import parse_link
+from isacjax.io.link_search import ArgumentsNeededError
+from isacjax.io.link_spelling import parse_link
 from isacjax.io.problems import load_problem
-from isacjax.io.sources import ArgumentsNeededError
 from isacjax.model.channels import LINK_AXES
 from isacjax.model.problem import Problem, used_extensions
 

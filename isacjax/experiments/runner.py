@@ -14,7 +14,7 @@ from isacjax.experiments.plan import Plan
 from isacjax.experiments.progress import progress_bar
 from isacjax.experiments.store import COLUMNS, Store, write_csv
 from isacjax.experiments.task import Result, Task, run_task
-from isacjax.model.validation import whole_number
+from isacjax.numerics.validation import whole_number
 
 _MOST_WORKERS = 512
 

@@ -8,14 +8,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from isacjax.io.links import NO_DIRECT_PATH, Pick, parse_draw_axis, parse_pick
-from isacjax.io.sources import ArgumentsNeededError, LinkReader
-from isacjax.io.stored import FUNCTION_KEYS, StoredFile
-from isacjax.io.variables import FileContentError, FilePath
+from isacjax.io.formats.variables import FileContentError, FilePath
+from isacjax.io.link_search import ArgumentsNeededError, LinkReader
+from isacjax.io.link_spelling import NO_DIRECT_PATH, Pick, parse_draw_axis, parse_pick
+from isacjax.io.own_format import FUNCTION_KEYS, StoredFile
 from isacjax.model.channels import Channels
 from isacjax.model.functions import DesignFunction
 from isacjax.model.problem import LIMITS, RANGES, Problem
-from isacjax.model.validation import real, require, to_jax
+from isacjax.numerics.validation import real, require, to_jax
 
 
 def load_problem(

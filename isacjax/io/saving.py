@@ -8,12 +8,12 @@ import numpy as np
 import scipy.io
 
 from isacjax.io.atomic import atomic_write, check_writable
-from isacjax.io.npz import write_npz
-from isacjax.io.stored import DRAWS_KEY, FORMAT_VERSION, FUNCTION_KEYS, VERSION_KEY
-from isacjax.io.variables import MAX_ENTRIES, FilePath, check_path
+from isacjax.io.formats.npz import write_npz
+from isacjax.io.formats.variables import MAX_ENTRIES, FilePath, check_path
+from isacjax.io.own_format import DRAWS_KEY, FORMAT_VERSION, FUNCTION_KEYS, VERSION_KEY
 from isacjax.model.design import Design
 from isacjax.model.problem import RANGES, Problem
-from isacjax.model.validation import is_traced
+from isacjax.numerics.validation import is_traced
 from isacjax.solvers.solution import Solution
 
 

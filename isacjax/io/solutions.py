@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from isacjax.io.formats.variables import FileContentError, FilePath
+from isacjax.io.own_format import StoredFile
 from isacjax.io.problems import read_problem
-from isacjax.io.stored import StoredFile
-from isacjax.io.variables import FileContentError, FilePath
 from isacjax.model.channels import LINK_AXES
 from isacjax.model.design import Design
 from isacjax.model.functions import DesignFunction
-from isacjax.model.validation import real
+from isacjax.numerics.validation import real
 from isacjax.solvers.base import Outcome
 from isacjax.solvers.solution import History, ShadowPrices, Solution
 from isacjax.solvers.solve import judge

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from isacjax.io.npz import write_npz
-from isacjax.io.variables import FilePath
+from isacjax.io.formats.npz import write_npz
+from isacjax.io.formats.variables import FilePath
 from isacjax.learn.losses import Label
 from isacjax.learn.network import WarmStart
 from isacjax.learn.storage import flatten, read_versioned, unflatten

@@ -8,11 +8,11 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from isacjax.learn.network import ROTATIONS, WarmStart, design_of, refine
 from isacjax.learn.step import sca_step
-from isacjax.model.complex_math import abs2
 from isacjax.model.metrics import least_gain, violations
 from isacjax.model.problem import Problem
-from isacjax.solvers.interior_point import InteriorPoint
-from isacjax.solvers.scaling import scale
+from isacjax.numerics.complex_math import abs2
+from isacjax.solvers.methods.interior_point import InteriorPoint
+from isacjax.solvers.methods.scaling import scale
 from isacjax.solvers.solve import solve
 
 # How many hypotheses a loss looks at: the one to learn from, and rivals for the score.

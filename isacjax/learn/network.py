@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from isacjax.learn.refinement import Guess, Refinement, first_guess
-from isacjax.model.complex_math import unit_phasor
 from isacjax.model.design import Design
-from isacjax.model.precision import with_precision
 from isacjax.model.problem import Problem, check_problem
-from isacjax.model.validation import random_key, whole_number
-from isacjax.solvers.scaling import Scaled, scale
+from isacjax.numerics.complex_math import unit_phasor
+from isacjax.numerics.precision import with_precision
+from isacjax.numerics.validation import random_key, whole_number
+from isacjax.solvers.methods.scaling import Scaled, scale
 
 ROTATIONS = 6
 MOST_WIDTH, MOST_DEPTH = 1024, 64

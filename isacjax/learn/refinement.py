@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from isacjax.model.complex_math import abs2
-from isacjax.solvers.scaling import Scaled
+from isacjax.numerics.complex_math import abs2
+from isacjax.solvers.methods.scaling import Scaled
 
 FEATURES, _CONTROLS = 24, 6
 _TINY = 1e-9

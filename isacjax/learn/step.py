@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 import isacjax.surrogates  # noqa: F401  # Here, since its import must not happen within a trace.
-from isacjax.model.complex_math import abs2, unit_phasor
 from isacjax.model.design import Design
 from isacjax.model.metrics import has_valid_data
-from isacjax.model.precision import with_precision
 from isacjax.model.problem import Problem, check_design, used_extensions
-from isacjax.solvers.scaling import scale
+from isacjax.numerics.complex_math import abs2, unit_phasor
+from isacjax.numerics.precision import with_precision
+from isacjax.solvers.methods.scaling import scale
 
 
 def sca_step(problem: Problem, design: Design) -> Design:
@@ -60,7 +60,7 @@ def _step(problem: Problem, design: Design) -> Design:
     # These import cvxpy and cvxpylayers, which only a call may do.
     from isacjax.convex.formulation import as_complex, coefficients
     from isacjax.convex.layer import layer_for
-    from isacjax.solvers.sca.families import FAMILIES, expansion, row_sizes
+    from isacjax.solvers.methods.sca.families import FAMILIES, expansion, row_sizes
 
     given = design = with_precision(design, problem.power.dtype)
     finite = jnp.isfinite(abs2(design.beamformers).sum() + abs2(design.reflection).sum())

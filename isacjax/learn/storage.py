@@ -9,10 +9,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from isacjax.io.npz import read_npz, write_npz
-from isacjax.io.variables import FilePath
+from isacjax.io.formats.npz import read_npz, write_npz
+from isacjax.io.formats.variables import FilePath
 from isacjax.learn.network import WarmStart
-from isacjax.model.validation import require_type
+from isacjax.numerics.validation import require_type
 
 Tree = TypeVar("Tree")
 

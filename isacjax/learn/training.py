@@ -13,13 +13,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 
-from isacjax.io.variables import FilePath
+from isacjax.io.formats.variables import FilePath
 from isacjax.learn import losses
 from isacjax.learn.checkpoint import Checkpoint, State, Weights, fingerprint
 from isacjax.learn.network import ROTATIONS, WarmStart, require_served
-from isacjax.model.precision import with_precision
 from isacjax.model.problem import Problem, used_extensions
-from isacjax.model.validation import random_key, require_type, unknown_word, whole_number
+from isacjax.numerics.precision import with_precision
+from isacjax.numerics.validation import random_key, require_type, unknown_word, whole_number
 
 LOSSES: dict[str, Callable[..., Float[Array, ""]]] = {
     "imitation": losses.imitation_loss,

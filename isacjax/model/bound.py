@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from isacjax.model.complex_math import abs2, nonzero, safe_sqrt, unit_phasor
 from isacjax.model.problem import Problem, check_problem
+from isacjax.numerics.complex_math import abs2, nonzero, safe_sqrt, unit_phasor
 
 
 def upper_bound(problem: Problem) -> Float[Array, ""]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Complex
 
-from isacjax.model.validation import numeric, require, to_jax
+from isacjax.numerics.validation import numeric, require, to_jax
 
 LINK_AXES = {"bs_irs": "NL", "bs_users": "KL", "irs_users": "KN", "irs_targets": "TN"}
 AXIS_NAMES = {"N": "elements", "L": "antennas", "K": "users", "T": "targets"}

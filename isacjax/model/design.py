@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Complex
 
-from isacjax.model.validation import numeric, to_jax
+from isacjax.numerics.validation import numeric, to_jax
 
 
 class Design(eqx.Module):

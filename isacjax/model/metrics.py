@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from isacjax.model.channels import LINK_AXES
-from isacjax.model.complex_math import abs2, nonzero, safe_sqrt
 from isacjax.model.design import Design
 from isacjax.model.problem import RANGES, Problem, check_design
 from isacjax.model.streams import own_sinr, received_power, stream_sinr
 from isacjax.model.worst_case import least_sinr
+from isacjax.numerics.complex_math import abs2, nonzero, safe_sqrt
 
 
 def beampattern_gain(problem: Problem, design: Design) -> Float[Array, " T"]:

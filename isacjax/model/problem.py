@@ -1,5 +1,6 @@
 """Channels together with the limits that a design must meet."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,9 @@ from jaxtyping import Array, Float
 
 from isacjax.model.channels import Channels
 from isacjax.model.design import Design
-from isacjax.model.functions import DesignFunction, checked_function
-from isacjax.model.validation import is_traced, real, require, require_type, to_jax, whole_number
+from isacjax.model.functions import DesignFunction, checked_function, sample_arguments
+from isacjax.numerics.closures import opened
+from isacjax.numerics.validation import is_traced, real, require, require_type, to_jax, whole_number
 
 LIMITS = ("power", "min_sinr", "max_leakage", "user_noise", "target_noise")
 EXTENSIONS = ("objective", "constraints", "phase_bits", "user_error")
@@ -124,6 +126,15 @@ class Problem(eqx.Module):
 def used_extensions(problem: Problem) -> list[str]:
     """The optional keywords that this problem was given."""
     return [name for name in EXTENSIONS if getattr(problem, name) is not None]
+
+
+def with_closures_opened(problem: Problem) -> Problem:
+    """The same problem, with each function replaced by its trace, to be called in float64."""
+    for name in ("objective", "constraints"):
+        if (function := getattr(problem, name)) is not None:
+            traced = opened(function, *sample_arguments(problem.channels))
+            problem = eqx.tree_at(operator.attrgetter(name), problem, traced)
+    return problem
 
 
 def check_problem(problem: Problem) -> None:

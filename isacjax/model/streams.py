@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from isacjax.model.complex_math import abs2, over
+from isacjax.numerics.complex_math import abs2, over
 
 
 def stream_sinr(

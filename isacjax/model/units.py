@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from isacjax.model.validation import is_traced, real, require
+from isacjax.numerics.validation import is_traced, real, require
 
 
 def db(decibels: Float[ArrayLike, "*shape"]) -> Any:

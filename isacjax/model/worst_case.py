@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from isacjax.model.complex_math import abs2, nonzero, safe_sqrt, unit_phasor
 from isacjax.model.streams import own_sinr
+from isacjax.numerics.complex_math import abs2, nonzero, safe_sqrt, unit_phasor
 
 _RATIO_STEPS = 30
 _BISECTION_STEPS = 80

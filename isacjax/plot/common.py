@@ -5,7 +5,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
-from isacjax.model.validation import require_type
+from isacjax.numerics.validation import require_type
 from isacjax.solvers.solution import Solution
 
 

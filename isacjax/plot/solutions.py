@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from isacjax.model.precision import feasibility_tolerance
 from isacjax.model.units import to_db, to_dbm
+from isacjax.numerics.precision import feasibility_tolerance
 from isacjax.plot.common import axes, check_solution
 from isacjax.plot.pattern import beampattern
 from isacjax.scenarios.arrays import AntennaArray, require_array

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy.stats
 from matplotlib.axes import Axes
 
-from isacjax.model.validation import require_type
+from isacjax.numerics.validation import require_type
 from isacjax.plot.common import axes
 
 _LABELS = {"gain": "gain (W)", "seconds": "time (s)"}

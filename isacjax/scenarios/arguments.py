@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from isacjax.model.validation import real, require, to_jax
+from isacjax.numerics.validation import real, require, to_jax
 
 FINITE = (np.isfinite, "finite")
 POSITIVE = (lambda x: (x > 0) & (x < np.inf), "positive and finite")

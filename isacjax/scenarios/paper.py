@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from isacjax.model.channels import Channels, check_sizes
 from isacjax.model.problem import Problem
-from isacjax.model.validation import random_key, real, require, whole_number
+from isacjax.numerics.validation import random_key, real, require, whole_number
 from isacjax.scenarios.fading import path_amplitude, rayleigh, rician
 
 # Tuples, since JAX caches its copy of a NumPy array across a switch of x64.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from isacjax.model.validation import numeric, require, to_jax
+from isacjax.numerics.validation import numeric, require, to_jax
 from isacjax.scenarios.arguments import common_shape, reals
 from isacjax.scenarios.arrays import AntennaArray, require_array
 

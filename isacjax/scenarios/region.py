@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from isacjax.model.channels import SIZE_LIMITS
 from isacjax.model.design import Design
-from isacjax.model.precision import feasibility_tolerance
 from isacjax.model.problem import Problem, check_design
 from isacjax.model.streams import received_power, stream_sinr
-from isacjax.model.validation import is_traced, real, whole_number
+from isacjax.numerics.precision import feasibility_tolerance
+from isacjax.numerics.validation import is_traced, real, whole_number
 from isacjax.scenarios.arguments import NOT_NEGATIVE, POSITIVE, POWER_GAIN, reals
 from isacjax.scenarios.arrays import AntennaArray, require_array
 from isacjax.scenarios.fading import path_amplitude

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from isacjax.model.channels import Channels, check_sizes
-from isacjax.model.complex_math import safe_sqrt
-from isacjax.model.validation import is_traced, random_key
+from isacjax.numerics.complex_math import safe_sqrt
+from isacjax.numerics.validation import is_traced, random_key
 from isacjax.scenarios import paper
 from isacjax.scenarios.arguments import NOT_NEGATIVE, POWER_GAIN, points, reals
 from isacjax.scenarios.arrays import AntennaArray, element_amplitude, phase_front, require_array

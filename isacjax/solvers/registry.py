@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
-from isacjax.model.validation import unknown_word
+from isacjax.numerics.validation import unknown_word
 from isacjax.solvers.base import Solver
-from isacjax.solvers.fixed_surface import FocusedSurface, RandomPhases
-from isacjax.solvers.interior_point import InteriorPoint
-from isacjax.solvers.penalty_ao import PenaltyAO
-from isacjax.solvers.sca import SCA
+from isacjax.solvers.methods.fixed_surface import FocusedSurface, RandomPhases
+from isacjax.solvers.methods.interior_point import InteriorPoint
+from isacjax.solvers.methods.penalty_ao import PenaltyAO
+from isacjax.solvers.methods.sca import SCA
 
 # For each name: the class, and the settings that the name implies.
 SOLVERS: dict[str, tuple[type[Solver], dict[str, Any]]] = {

@@ -1,7 +1,7 @@
-"""A solution as a table: each constraint's value beside its limit."""
+"""A design as a table: each constraint's value beside its limit."""
 
 import html
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,13 +9,9 @@ import numpy as np
 from isacjax.model import metrics
 from isacjax.model.bound import upper_bound
 from isacjax.model.design import Design
-from isacjax.model.precision import feasibility_tolerance, with_precision
-from isacjax.model.problem import Problem
+from isacjax.model.problem import Problem, with_closures_opened
 from isacjax.model.units import to_db, to_dbm
-from isacjax.solvers.closures import with_closures_opened
-
-if TYPE_CHECKING:
-    from isacjax.solvers.solution import Solution
+from isacjax.numerics.precision import feasibility_tolerance, with_precision
 
 _COLUMNS = ("constraint", "value", "limit", "")
 
@@ -56,11 +52,9 @@ def constraint_rows(problem: Problem, design: Design) -> list[Row]:
     return rows
 
 
-def failure_message(solution: "Solution") -> str:
+def failure_message(problem: Problem, design: Design) -> str:
     """Why there is no design to return, with the worst constraint."""
-    if solution.status == "invalid_data":
-        return solution.status.message
-    worst = max(constraint_rows(solution.problem, solution.design), key=lambda row: row.excess)
+    worst = max(constraint_rows(problem, design), key=lambda row: row.excess)
     return (
         f"no feasible design found: the worst constraint is the {worst.name}, at {worst.value} "
         f"against a limit of {worst.limit}. This does not prove that the problem is infeasible: "
@@ -69,25 +63,24 @@ def failure_message(solution: "Solution") -> str:
     )
 
 
-def as_text(solution: "Solution") -> str:
+def as_text(headline: list[str], problem: Problem, design: Design) -> str:
     """The table for a terminal."""
-    cells = [_COLUMNS, *_cells(solution)]
+    cells = [_COLUMNS, *_cells(problem, design)]
     name, value, limit = (max(len(row[i]) for row in cells) for i in range(3))
     table = [f"  {a:<{name}}  {b:>{value}}  {c:>{limit}}  {d}".rstrip() for a, b, c, d in cells]
-    return "\n".join([*_headline(solution), "", *table])
+    return "\n".join([*headline, "", *table])
 
 
-def as_html(solution: "Solution") -> str:
+def as_html(headline: list[str], problem: Problem, design: Design) -> str:
     """The table for Jupyter."""
 
     def line(tag: str, cells: tuple[str, ...]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    headline = "<br>".join(map(html.escape, _headline(solution)))
-    body = "".join(line("td", cells) for cells in _cells(solution))
+    opening = "<br>".join(map(html.escape, headline))
+    body = "".join(line("td", cells) for cells in _cells(problem, design))
     return (
-        f"<p>{headline}</p><table><thead>{line('th', _COLUMNS)}</thead>"
-        f"<tbody>{body}</tbody></table>"
+        f"<p>{opening}</p><table><thead>{line('th', _COLUMNS)}</thead><tbody>{body}</tbody></table>"
     )
 
 
@@ -109,26 +102,21 @@ def _measure(problem: Problem, design: Design) -> tuple[Any, ...]:
     )
 
 
-def _headline(solution: "Solution") -> list[str]:
-    problem, steps = solution.problem, int(solution.steps)
-    lines = [
-        f"{solution.solver} ({solution.backend}), {steps} step{'s' * (steps != 1)}: "
-        f"{solution.status.message}"
-    ]
-    if problem.objective is not None:
-        lines.append(f"objective {float(solution.objective):.6g}")
+def achievements(problem: Problem, gain: float, objective: float) -> list[str]:
+    """The lines above the table that say what the design reaches."""
+    lines = [] if problem.objective is None else [f"objective {objective:.6g}"]
     if problem.channels.targets:
-        gain, bound = float(solution.gain), float(upper_bound(problem))
+        bound = float(upper_bound(problem))
         share = f", {gain / bound:.1%} of the upper bound" if bound > 0 else ""
         lines.append(f"gain {gain:.4e} W ({_dbm(gain)}){share}")
     return lines
 
 
-def _cells(solution: "Solution") -> list[tuple[str, ...]]:
-    tolerance = feasibility_tolerance(solution.gain.dtype)
+def _cells(problem: Problem, design: Design) -> list[tuple[str, ...]]:
+    tolerance = feasibility_tolerance(problem.power.dtype)
     return [
         (*row[:3], "ok" if row.excess <= tolerance else "VIOLATED")
-        for row in constraint_rows(solution.problem, solution.design)
+        for row in constraint_rows(problem, design)
     ]
 
 

@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from isacjax.model.design import Design
 from isacjax.model.problem import Problem
-from isacjax.model.validation import is_traced
+from isacjax.numerics.validation import is_traced
 from isacjax.solvers import report
 from isacjax.solvers.status import Status
 
@@ -78,11 +78,23 @@ class Solution(eqx.Module):
     def _has_table(self) -> bool:
         return eqx.is_array(self.gain) and self.gain.ndim == 0 and not is_traced(self)
 
+    def _headline(self) -> list[str]:
+        steps = int(self.steps)
+        return [
+            f"{self.solver} ({self.backend}), {steps} step{'s' * (steps != 1)}: "
+            f"{self.status.message}",
+            *report.achievements(self.problem, float(self.gain), float(self.objective)),
+        ]
+
     def __repr__(self) -> str:
-        return report.as_text(self) if self._has_table() else eqx.tree_pformat(self)
+        if not self._has_table():
+            return eqx.tree_pformat(self)
+        return report.as_text(self._headline(), self.problem, self.design)
 
     def _repr_html_(self) -> str | None:
-        return report.as_html(self) if self._has_table() else None
+        if not self._has_table():
+            return None
+        return report.as_html(self._headline(), self.problem, self.design)
 
 
 class NoFeasibleDesignError(RuntimeError):

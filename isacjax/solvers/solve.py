@@ -12,16 +12,21 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from isacjax.model import metrics
-from isacjax.model.compiling import quick_jit
 from isacjax.model.design import Design
-from isacjax.model.precision import feasibility_tolerance, in_float64, with_precision
-from isacjax.model.problem import Problem, check_design, check_problem, used_extensions
-from isacjax.model.validation import is_traced, random_key, require, require_type, whole_number
+from isacjax.model.problem import (
+    Problem,
+    check_design,
+    check_problem,
+    used_extensions,
+    with_closures_opened,
+)
+from isacjax.numerics.blas import one_blas_thread
+from isacjax.numerics.compiling import quick_jit
+from isacjax.numerics.precision import feasibility_tolerance, in_float64, with_precision
+from isacjax.numerics.validation import is_traced, random_key, require, require_type, whole_number
 from isacjax.solvers.base import Outcome, Progress, Request, Solver
-from isacjax.solvers.blas import one_blas_thread
-from isacjax.solvers.closures import with_closures_opened
+from isacjax.solvers.methods.sca import SCA
 from isacjax.solvers.report import failure_message
-from isacjax.solvers.sca import SCA
 from isacjax.solvers.solution import NoFeasibleDesignError, Solution
 from isacjax.solvers.status import CODES, MESSAGES, Status
 
@@ -78,7 +83,9 @@ def solve(
         return _guarded(solution) if throw else solution
     solution = _trimmed(solution)
     if throw and not solution.feasible:
-        raise NoFeasibleDesignError(failure_message(solution), solution)
+        if solution.status == "invalid_data":
+            raise NoFeasibleDesignError(solution.status.message, solution)
+        raise NoFeasibleDesignError(failure_message(problem, solution.design), solution)
     return solution
 
 

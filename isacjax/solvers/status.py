@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Int
 
-from isacjax.model.validation import is_traced
+from isacjax.numerics.validation import is_traced
 
 # A status's code is its position here, so new ones go at the end.
 MESSAGES = {

@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from isacjax.model.design import Design
 from isacjax.model.metrics import least_gain, violation
-from isacjax.model.precision import feasibility_tolerance
 from isacjax.model.problem import Problem
+from isacjax.numerics.precision import feasibility_tolerance
 from isacjax.solvers.base import Outcome, Request, Solver
-from isacjax.solvers.scaling import Scaled, scale
+from isacjax.solvers.methods.scaling import Scaled, scale
 from isacjax.solvers.solution import History
 from isacjax.solvers.status import CODES
 

@@ -12,7 +12,7 @@ conjugated. X has shape (L, M), or (L,) for one beam. `noise` is the power σ².
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from isacjax.model.complex_math import abs2, nonzero, safe_sqrt
+from isacjax.numerics.complex_math import abs2, nonzero, safe_sqrt
 
 __all__ = ["amplitude", "amplitude_majorant", "amplitude_minorant", "power_minorant"]
 

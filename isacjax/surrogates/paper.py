@@ -18,7 +18,7 @@ The paper's ten bounds are five, each used once for a user's row h_k and once fo
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from isacjax.model.complex_math import abs2
+from isacjax.numerics.complex_math import abs2
 
 __all__ = [
     "chi",

@@ -12,8 +12,8 @@ import scipy.io
 import scipy.sparse
 
 import isacjax as ij
-from isacjax.io.files import open_variables
-from isacjax.io.npz import read_npz, write_npz
+from isacjax.io.formats.detection import open_variables
+from isacjax.io.formats.npz import read_npz, write_npz
 from tests import oracle
 from tests.io import writers
 

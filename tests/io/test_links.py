@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from isacjax.io.links import parse_link, parse_pick
+from isacjax.io.link_spelling import parse_link, parse_pick
 
 
 @pytest.mark.parametrize(

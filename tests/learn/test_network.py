@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import isacjax as ij
-from isacjax.io.npz import read_npz, write_npz
+from isacjax.io.formats.npz import read_npz, write_npz
 from tests import oracle
 from tests.learn import SAMPLES
 

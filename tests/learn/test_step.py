@@ -8,7 +8,7 @@ import pytest
 
 import isacjax as ij
 from isacjax.learn.step import sca_step
-from isacjax.model.precision import with_precision
+from isacjax.numerics.precision import with_precision
 from tests import oracle
 
 pytest.importorskip("cvxpylayers")

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import isacjax as ij
-from isacjax.solvers.penalty_ao import blocks
-from isacjax.solvers.scaling import scale
+from isacjax.solvers.methods.penalty_ao import blocks
+from isacjax.solvers.methods.scaling import scale
 from tests import oracle, reference
 
 seeds = st.integers(0, 10_000)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import isacjax as ij
 from isacjax.convex import subproblem
-from isacjax.model.precision import with_precision
+from isacjax.numerics.precision import with_precision
 from tests import oracle, reference
 
 

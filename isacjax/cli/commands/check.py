@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from isacjax.cli.options import add_problem_arguments, problem_from
-from isacjax.model.complex_math import abs2
 from isacjax.model.problem import Problem
+from isacjax.numerics.complex_math import abs2
 
 # A label, the function, its surrogate, the point and the kind of bound.
 Case = tuple[str, Callable[..., Any], Callable[..., Any], Any, Any]

@@ -12,7 +12,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from isacjax.io.files import listing, open_variables
+    from isacjax.io.formats.detection import listing, open_variables
 
     for path in arguments.files:
         print(listing(path, open_variables(path), most=None))

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from isacjax.model.units import dbm
-from isacjax.model.validation import whole_number
+from isacjax.numerics.validation import whole_number
 from isacjax.scenarios.paper import paper_problem
 
 # Each draw's power is uniform in this range, which is that of the paper's figures.

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from isacjax.model.validation import random_key
+from isacjax.numerics.validation import random_key
 from isacjax.surrogates.checker.bound import check_bound, random_steps
 from isacjax.surrogates.checker.coordinates import Coordinates, Vector
 from isacjax.surrogates.checker.curvature import check_curvature

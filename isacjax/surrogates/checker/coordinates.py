@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from isacjax.model.validation import is_traced, numeric, require
+from isacjax.numerics.validation import is_traced, numeric, require
 
 Vector = Float[np.ndarray, " n"]
 Rows = Float[np.ndarray, "rows n"]

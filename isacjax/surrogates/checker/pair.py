@@ -10,8 +10,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array, Bool, Float
 
-from isacjax.model.compiling import quick_jit
-from isacjax.model.widening import is_opaque, widened
+from isacjax.numerics.compiling import quick_jit
+from isacjax.numerics.widening import is_opaque, widened
 from isacjax.surrogates.checker.coordinates import Coordinates, Rows, Vector
 from isacjax.surrogates.checker.rounding import rounding_bound, run_metered
 

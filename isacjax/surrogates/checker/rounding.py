@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Bool, Float
 
-from isacjax.model.widening import apply
+from isacjax.numerics.widening import apply
 
 _EXACT = frozenset(
     {"broadcast_in_dim", "concatenate", "gather", "pad", "reshape", "slice", "split", "squeeze"}

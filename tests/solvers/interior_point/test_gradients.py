@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import isacjax as ij
-from isacjax.model.precision import in_float64
+from isacjax.numerics.precision import in_float64
 from tests import oracle
 
 SOLVER = ij.InteriorPoint(starts=1)

@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import isacjax as ij
-from isacjax.solvers.interior_point.newton import Hessian, newton_step
-from isacjax.solvers.interior_point.program import Block, Curvature
-from isacjax.solvers.interior_point.stream_block import StreamBlock
-from isacjax.solvers.scaling import scale
+from isacjax.solvers.methods.interior_point.newton import Hessian, newton_step
+from isacjax.solvers.methods.interior_point.program import Block, Curvature
+from isacjax.solvers.methods.interior_point.stream_block import StreamBlock
+from isacjax.solvers.methods.scaling import scale
 from tests import oracle, reference
 
 SOLVER = ij.InteriorPoint()

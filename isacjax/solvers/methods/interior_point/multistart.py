@@ -1,0 +1,153 @@
+"""Run every start, and turn the best into an outcome in physical units. All in float64."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from isacjax.model.problem import Problem
+from isacjax.numerics.complex_math import unit_phasor
+from isacjax.solvers.base import Outcome, Request
+from isacjax.solvers.methods.interior_point.convention import conventional_beams
+from isacjax.solvers.methods.interior_point.formulation import (
+    Frame,
+    beam_count,
+    formulate,
+    objective_unit,
+    shadow_prices,
+    with_power_share,
+)
+from isacjax.solvers.methods.interior_point.grid_search import search_grid
+from isacjax.solvers.methods.interior_point.iteration import (
+    FEASIBLE,
+    Candidate,
+    Run,
+    Tree,
+    choose,
+    iterate,
+)
+from isacjax.solvers.methods.interior_point.program import to_real
+from isacjax.solvers.methods.interior_point.starts import start_draws, start_from
+from isacjax.solvers.methods.interior_point.surface import Surface, to_phasors, to_reflection
+from isacjax.solvers.methods.scaling import Scaled, scale
+from isacjax.solvers.solution import History
+from isacjax.solvers.status import CODES
+
+_COLD_BARRIER, _CAREFUL_BARRIER, _WARM_BARRIER = 0.03, 2e-3, 1e-4
+# An objective that spends less than this share of the power is solved again in a smaller unit.
+_THRIFTY, _MOST_PASSES = 1e-3, 5
+
+
+def optimise(problem: Problem, request: Request, starts: int) -> tuple[Outcome, Frame, Candidate]:
+    """The outcome, and what its derivative needs."""
+    whole = scale(problem)
+    if problem.objective is None:
+        frame, run = _best_run(problem, whole, jnp.ones(()), request, starts)
+    else:
+        frame, run = _best_run_in_fitting_unit(problem, whole, request, starts)
+
+    scaled = with_power_share(whole, frame.power_share)
+    program, best = formulate(problem, scaled, frame), run.best
+    reflection = to_reflection(best.point.phasors)
+    # Within the tolerance, the power could still be a hair over, and the gain over its bound.
+    excess = jnp.clip(jnp.linalg.norm(best.point.x), 1, 1 + FEASIBLE)
+    beams = conventional_beams(
+        program, to_real(scaled.effective(reflection)), best.point.x / excess
+    )
+    out_of_steps = run.steps >= request.max_steps
+    if problem.phase_bits is None:
+        out_of_steps &= ~best.converged
+    status = jnp.where(best.converged, CODES["converged"], CODES["stalled"])
+    gain, violation, objective = run.history.T
+    outcome = Outcome(
+        design=scaled.to_design(beams, reflection),
+        status=jnp.where(out_of_steps, CODES["max_steps"], status).astype(np.int32),
+        steps=run.steps,
+        history=History(
+            gain * scaled.gain_unit, violation, objective * objective_unit(program, scaled)
+        ),
+        backend="jax",
+        shadow_prices=jax.tree.map(
+            lambda price: jnp.where(best.converged, price, jnp.nan),
+            shadow_prices(program, scaled, best.point),
+        ),
+    )
+    return outcome, frame, best
+
+
+def _best_run(
+    problem: Problem, whole: Scaled, power_share: Float[Array, ""], request: Request, starts: int
+) -> tuple[Frame, Run]:
+    scaled = with_power_share(whole, power_share)
+    surface, beams, for_gain = Surface.of(scaled), beam_count(problem), problem.objective is None
+    draws = start_draws(scaled, beams, starts, request.key)
+
+    def start(index: Int[Array, ""] | int) -> tuple[Complex[Array, " N"], Complex[Array, "L M"]]:
+        return start_from(scaled, jax.tree.map(lambda leaf: leaf[index], draws), for_gain)
+
+    reflection, typical = start(0)
+    frame = Frame(power_share, surface.channels(to_phasors(reflection)), to_real(typical))
+    program = formulate(problem, scaled, frame)
+
+    def run_from(index: Int[Array, ""] | int) -> Run:
+        reflection, x = start(index)
+        barrier = jnp.asarray(_COLD_BARRIER if for_gain else _CAREFUL_BARRIER)
+        if (init := request.init) is not None:
+            given = unit_phasor(init.reflection), scaled.beams_of(init, beams - scaled.users)
+            warm = jnp.asarray(index == 0)
+            reflection, x = choose(warm, given, (reflection, x))
+            barrier = jnp.where(warm, _WARM_BARRIER, barrier)
+        phasors = to_phasors(reflection)
+        run = iterate(program, surface, phasors, to_real(x), barrier, request.max_steps)
+        if problem.phase_bits is None:
+            return run
+        return search_grid(
+            program,
+            surface,
+            problem.phase_bits,
+            run.best,
+            reflection,
+            to_real(x),
+            request.max_steps,
+        )
+
+    if starts == 1:
+        return frame, run_from(0)
+
+    def keep_better(index: Int[Array, ""], kept: Run) -> Run:
+        run = run_from(index)
+        return choose((index == 0) | run.best.beats(kept.best), run, kept)
+
+    # One after another: in lockstep, every start would take as long as the slowest.
+    run_from = jax.jit(run_from)
+    blank = _zeros_like(jax.eval_shape(run_from, jnp.int32(0)))
+    return frame, jax.lax.fori_loop(jnp.int32(0), jnp.int32(starts), keep_better, blank)
+
+
+def _best_run_in_fitting_unit(
+    problem: Problem, whole: Scaled, request: Request, starts: int
+) -> tuple[Frame, Run]:
+    """Least power may lie many orders below the budget, where tolerances would swamp it."""
+    Pass = tuple[Int[Array, ""], Float[Array, ""], tuple[Frame, Run]]
+    solve_at = jax.jit(lambda share: _best_run(problem, whole, share, request, starts))
+
+    def unfinished(state: Pass) -> Bool[Array, ""]:
+        return (state[0] < _MOST_PASSES) & (state[1] > 0)
+
+    def another(state: Pass) -> Pass:
+        count, share, kept = state
+        frame, run = solve_at(share)
+        # A smaller budget that turns out too small must not replace a feasible design.
+        usable = (count == 0) | (run.best.violation <= FEASIBLE)
+        usable |= kept[1].best.violation > FEASIBLE
+        spent = (run.best.point.x**2).sum()
+        smaller = jnp.where(usable & (spent < _THRIFTY), share * jnp.maximum(30 * spent, 1e-6), 0)
+        return count + 1, smaller, choose(usable, (frame, run), kept)
+
+    one = jnp.ones(())
+    blank = _zeros_like(jax.eval_shape(solve_at, one))
+    return jax.lax.while_loop(unfinished, another, (jnp.int32(0), one, blank))[2]
+
+
+def _zeros_like(shapes: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

@@ -1,0 +1,5 @@
+"""Successive convex approximation."""
+
+from isacjax.solvers.methods.sca.solver import SCA
+
+__all__ = ["SCA"]

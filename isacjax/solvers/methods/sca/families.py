@@ -1,0 +1,91 @@
+"""What sets one family of surrogates apart from another, and the data of a step."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from isacjax.convex.balanced import BalancedFormulation
+from isacjax.convex.formulation import Expansion, Formulation, Sizes
+from isacjax.convex.paper import PaperFormulation
+from isacjax.numerics.complex_math import abs2, nonzero, safe_sqrt
+from isacjax.solvers.methods.scaling import Scaled
+
+# The subproblem's limits are this much tighter, so that a back end's rounding stays feasible.
+MARGIN = 1e-5
+SLACK_WEIGHT = 30.0
+# The table of coefficients is dense in the unknowns that do not depend on N.
+_MOST_UNKNOWNS = 6000
+
+
+class Family(NamedTuple):
+    """The settings that the driver reads.
+
+    Attributes:
+        as_written: Whether to keep to Algorithm 1: all L radar beams, a feasibility phase that
+            ignores the gain, no slacks after it, no extrapolation, and no rival starts.
+        tolerance: The relative rise of the gain over a few steps at which to stop.
+    """
+
+    kind: type[Formulation]
+    as_written: bool
+    tolerance: float
+
+    def radar_beams(self, scaled: Scaled) -> int:
+        return scaled.antennas if self.as_written else scaled.radar_beams
+
+    def regulariser_weight(self, elements: int) -> float:
+        """ζ, against a gain of order 1. The gain's own pull on each element falls as 1/N."""
+        return 1e-3 if self.as_written else 0.01 / elements
+
+    def formulation(self, scaled: Scaled, radar_beams: int) -> Formulation:
+        beams = scaled.users + radar_beams
+        formulation = self.kind(Sizes(scaled.antennas, scaled.users, scaled.targets, beams))
+        if formulation.width > _MOST_UNKNOWNS:
+            raise ValueError(
+                f"{scaled.antennas} antennas, {scaled.users} users and {scaled.targets} targets "
+                f"give SCA {formulation.width:,} unknowns besides the surface, past its size "
+                f"limit of {_MOST_UNKNOWNS:,}: use solver=isacjax.InteriorPoint()"
+            )
+        return formulation
+
+
+FAMILIES = {
+    "balanced": Family(BalancedFormulation, as_written=False, tolerance=4e-4),
+    "paper": Family(PaperFormulation, as_written=True, tolerance=1e-3),
+}
+
+
+def row_sizes(scaled: Scaled) -> Float[Array, " R"]:
+    """Each row's norm: a user's with random phases, and a target's with all elements in step.
+
+    Unlike the scales of `Scaled`, these have derivatives, which one step's result depends on.
+    """
+    through = abs2(scaled.reflected) * abs2(scaled.incident).sum(1)
+    scattered = safe_sqrt(abs2(scaled.direct).sum(1) + through.sum(1))
+    coherent = safe_sqrt(through).sum(1)
+    return nonzero(jnp.concatenate([scattered[: scaled.users], coherent[scaled.users :]]))
+
+
+def expansion(
+    scaled: Scaled,
+    sizes: Any,
+    beams: Any,
+    reflection: Any,
+    margin: float = MARGIN,
+    gain_weight: float = 1.0,
+    slack_weight: float = SLACK_WEIGHT,
+) -> Expansion:
+    """The data of the subproblem around a point, from NumPy or JAX arrays."""
+    return Expansion(
+        rows=scaled.effective(reflection),
+        beams=beams,
+        noise=scaled.noise,
+        min_sinr=scaled.min_sinr * (1 + margin),
+        # None at first: two streams that mask each other at 0 dB have no room for a margin.
+        max_leakage=scaled.max_leakage / (1 + margin - MARGIN),
+        row_sizes=sizes,
+        gain_weight=np.array(gain_weight),
+        slack_weight=np.array(slack_weight),
+    )

@@ -1,5 +1,0 @@
-"""The penalty-based alternating optimisation that the paper compares itself with."""
-
-from isacjax.solvers.penalty_ao.solver import PenaltyAO
-
-__all__ = ["PenaltyAO"]

@@ -1,5 +1,0 @@
-"""Successive convex approximation."""
-
-from isacjax.solvers.sca.solver import SCA
-
-__all__ = ["SCA"]
