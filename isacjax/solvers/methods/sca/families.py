@@ -15,8 +15,6 @@ from isacjax.solvers.methods.scaling import Scaled
 # The subproblem's limits are this much tighter, so that a back end's rounding stays feasible.
 MARGIN = 1e-5
 SLACK_WEIGHT = 30.0
-# The table of coefficients is dense in the unknowns that do not depend on N.
-_MOST_UNKNOWNS = 6000
 
 
 class Family(NamedTuple):
@@ -41,14 +39,7 @@ class Family(NamedTuple):
 
     def formulation(self, scaled: Scaled, radar_beams: int) -> Formulation:
         beams = scaled.users + radar_beams
-        formulation = self.kind(Sizes(scaled.antennas, scaled.users, scaled.targets, beams))
-        if formulation.width > _MOST_UNKNOWNS:
-            raise ValueError(
-                f"{scaled.antennas} antennas, {scaled.users} users and {scaled.targets} targets "
-                f"give SCA {formulation.width:,} unknowns besides the surface, past its size "
-                f"limit of {_MOST_UNKNOWNS:,}: use solver=isacjax.InteriorPoint()"
-            )
-        return formulation
+        return self.kind(Sizes(scaled.antennas, scaled.users, scaled.targets, beams))
 
 
 FAMILIES = {

@@ -10,9 +10,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from isacjax.model.problem import Problem
+from isacjax.numerics.memory import require_memory
 from isacjax.numerics.validation import unknown_word
-from isacjax.solvers.base import Request
+from isacjax.solvers.base import Outcome, Request
 from isacjax.solvers.methods import starts
+from isacjax.solvers.methods.sca.size import step_memory
 from isacjax.solvers.methods.scaling import Scaled
 from isacjax.solvers.stepping import Iterate, Iterates, SteppingSolver
 
@@ -82,6 +85,12 @@ class SCA(SteppingSolver):
         from isacjax.convex.backends import choose_backend
 
         return choose_backend(self.backend)
+
+    def run(self, problem: Problem, request: Request) -> Outcome:
+        channels = problem.channels
+        sizes = channels.antennas, channels.users, channels.targets, channels.elements
+        require_memory("SCA", step_memory(self.surrogates, *sizes), *sizes)
+        return super().run(problem, request)
 
     def iterates(self, scaled: Scaled, request: Request) -> Iterates:
         from isacjax.solvers.methods.sca.ascent import Ascent, Point
