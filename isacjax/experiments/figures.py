@@ -1,29 +1,39 @@
-"""Draw the paper's figures from their tables, and save each with its numbers."""
+"""Draw the paper's figures from their tables, and save each with its numbers.
+
+Each figure has one legend, below its panels, where it can cover no data.
+"""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import StrMethodFormatter
 
-from isacjax import plot
-from isacjax.experiments.claims import BENCHMARK
+from isacjax.experiments.claims import AGAINST_SIZE, BENCHMARK, SETTING, paired_ratios
 from isacjax.experiments.store import write_csv
 from isacjax.experiments.summary import summarise
 from isacjax.io.atomic import atomic_write
 from isacjax.numerics.precision import feasibility_tolerance
 
-_SETTING = ["users", "power_dbm", "elements", "solver"]
+_MICROWATTS = 1e6
+# For each figure against N: the label of its mean, the factor to that unit, and the scale.
+_AXES = {"gain": ("mean gain (µW)", _MICROWATTS, "linear"), "time": ("mean time (s)", 1, "log")}
+_MARKERS = "osD^vP"
 
 
 def save_figure(name: str, table: pd.DataFrame, folder: Path) -> None:
     """Write NAME.png, NAME.pdf and NAME.csv."""
     if name == "convergence":
         numbers = _first_draw(table)
-        figure = _convergence(numbers)
+        figure = _convergence(numbers, list(table.solver.unique()))
     else:
-        numbers = summarise(table, _SETTING)
-        figure = _gain(table) if name == "gain" else _time(table)
+        numbers = summarise(table, [*SETTING, "solver"])
+        if {BENCHMARK} < set(table.solver):
+            numbers = numbers.merge(paired_ratios(table, AGAINST_SIZE[name][0]))
+        figure = _against_size(name, numbers)
     write_csv(numbers, folder / f"{name}.csv")
     for suffix in ("png", "pdf"):
         with atomic_write(folder / f"{name}.{suffix}") as temporary:
@@ -42,52 +52,73 @@ def _first_draw(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["solver", "step", "gain", "objective", "violation"])
 
 
-def _convergence(steps: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(12, 4), layout="constrained")
+def _convergence(steps: pd.DataFrame, solvers: list[str]) -> Figure:
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
     panels = figure.subplots(1, 1 + (steps.solver == BENCHMARK).any(), squeeze=False)[0]
+    handles = []
     for solver, own in steps.groupby("solver", sort=False):
-        feasible = own.gain.where(own.violation <= feasibility_tolerance(np.float64))
-        (line,) = panels[0].plot(own.step, feasible, "o-", markevery=[-1], label=solver)
-        colour = line.get_color()
-        panels[0].plot(own.step, own.gain, ":", color=colour)
+        style, gain = _style(solver, solvers), _MICROWATTS * own.gain
+        feasible = gain.where(own.violation <= feasibility_tolerance(np.float64))
+        handles += panels[0].plot(own.step, feasible, markevery=[-1], label=_name(solver), **style)
+        panels[0].plot(own.step, gain, ":", color=style["color"])
         if solver == BENCHMARK:
-            panels[1].plot(own.step, own.objective, "-.", color="grey", label="augmented objective")
-            panels[1].plot(own.step, own.gain, color=colour, label="true objective (the gain)")
-            panels[1].set_title(solver)
-    panels[0].plot([], [], ":", color="grey", label="not yet feasible")
-    panels[0].set(xscale="log", title="Gain after each step")
+            panels[1].plot(own.step, _MICROWATTS * own.objective, "-.", color="black")
+            panels[1].plot(own.step, gain, ":", color=style["color"])
+            panels[1].plot(own.step, feasible, markevery=[-1], **style)
+            panels[1].set(title=_name(solver), ylabel="gain and augmented objective (µW)")
+    handles.append(Line2D([], [], linestyle=":", color="grey", label="not feasible"))
+    if len(panels) > 1:
+        handles.append(Line2D([], [], linestyle="-.", color="black", label="augmented objective"))
+    panels[0].set(xscale="log", title="Gain after each step", ylabel="gain (µW)")
+    panels[0].xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     for ax in panels:
-        ax.set(xlabel="step", ylabel="W", ylim=(0, None))
-        ax.legend(fontsize="small")
-    figure.suptitle("Convergence on one draw: 100 elements, 3 users, 40 dBm")
-    return figure
+        ax.set(xlabel="step", ylim=(0, None))
+    return _finished(figure, handles, "Convergence on one draw: 100 elements, 3 users, 40 dBm")
 
 
-def _gain(table: pd.DataFrame) -> Figure:
-    """The curves nearly coincide, so a second row shows each solve against the best of its draw."""
-    share = "share of the draw's best gain"
-    best = table.groupby(["power_dbm", "elements", "draw"]).gain.transform("max")
-    table = table.assign(**{share: table.gain / best})
-    return _against_size(table, {"gain": "linear", share: "linear"}, "power_dbm", "{} dBm, 3 users")
+def _against_size(name: str, numbers: pd.DataFrame) -> Figure:
+    """A row for each setting: the means, and beside them the ratios that tell close means apart."""
+    column, curve, _ = AGAINST_SIZE[name]
+    label, factor, scale = _AXES[name]
+    solvers, settings = list(numbers.solver.unique()), numbers.groupby(curve)
+    figure = Figure(figsize=(10, 1.2 + 3 * len(settings)), layout="constrained")
+    grid = figure.subplots(len(settings), 1 + ("ratio" in numbers), squeeze=False)
+    for panels, (_, setting) in zip(grid, settings, strict=True):
+        for solver, own in setting.sort_values("elements").groupby("solver"):
+            style = _style(solver, solvers) | {"capsize": 3}
+            mean, spread = factor * own[column], factor * own[f"{column}_ci95"]
+            panels[0].errorbar(own.elements, mean, spread, **style)
+            if "ratio" in own:
+                spread = [own.ratio - own.ratio_low, own.ratio_high - own.ratio]
+                panels[1].errorbar(own.elements, own.ratio, spread, **style)
+        title = f"{setting.users.iloc[0]} users, {setting.power_dbm.iloc[0]:g} dBm"
+        for ax, ylabel in zip(panels, [label, f"{name} / {BENCHMARK}'s {name}"], strict=False):
+            ax.set(title=title, xlabel="surface elements N", ylabel=ylabel, yscale=scale)
+            ax.set_xticks(setting.elements.unique())
+            if scale == "log":
+                ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    handles = []
+    for solver, own in numbers.groupby("solver", sort=False):
+        lost = own.infeasible.sum() + own.errors.sum()
+        note = f", {lost} of {own.draws.sum()} solves failed" if lost else ""
+        handles.append(Line2D([], [], label=_name(solver) + note, **_style(solver, solvers)))
+    title = f"{name.capitalize()} on {numbers.draws.max()} draws, with 95% confidence intervals"
+    return _finished(figure, handles, title)
 
 
-def _time(table: pd.DataFrame) -> Figure:
-    return _against_size(table, {"seconds": "log"}, "users", "{} users, 40 dBm")
+def _style(solver: str, solvers: list[str]) -> dict[str, Any]:
+    """Hollow markers of different shapes keep curves that coincide visible."""
+    index = solvers.index(solver)
+    return {"color": f"C{index}", "marker": _MARKERS[index % len(_MARKERS)], "fillstyle": "none"}
 
 
-def _against_size(table: pd.DataFrame, scales: dict[str, str], panel: str, title: str) -> Figure:
-    """A row of panels for each column in `scales`, with a panel for each value of `panel`."""
-    figure = Figure(figsize=(12, 1 + 3 * len(scales)), layout="constrained")
-    grid = figure.subplots(len(scales), table[panel].nunique(), squeeze=False)
-    for column, (value, own) in zip(grid.T, table.groupby(panel), strict=True):
-        for ax, (y, scale) in zip(column, scales.items(), strict=True):
-            plot.sweep(own, "elements", y, ax=ax)
-            ax.set(yscale=scale, xticks=own.elements.unique())
-            if y == "gain":
-                ax.ticklabel_format(axis="y", scilimits=(0, 0))
-        column[0].set_title(title.format(value))
-        for ax in column[1:]:
-            ax.get_legend().remove()
-    draws = table.draw.nunique()
-    figure.suptitle(f"Mean over the feasible ones of {draws} draws, with 95% confidence intervals")
+def _name(solver: str) -> str:
+    return f"{solver} (reconstructed benchmark)" if solver == BENCHMARK else solver
+
+
+def _finished(figure: Figure, handles: list[Line2D], title: str) -> Figure:
+    for ax in figure.axes:
+        ax.grid(alpha=0.3)
+    figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+    figure.suptitle(title)
     return figure

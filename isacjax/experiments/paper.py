@@ -1,10 +1,14 @@
 """The paper's three result figures, as sweeps."""
 
+import itertools
 import os
+import reprlib
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from isacjax.experiments.claims import claims_markdown
@@ -21,15 +25,10 @@ class _Curve(NamedTuple):
     """A setting of the paper. It runs over the surface's sizes unless it names one."""
 
     users: int
-    power_dbm: int
+    power_dbm: float
     elements: int | None = None
 
 
-_FIGURES = {
-    "convergence": [_Curve(3, 40, 100)],
-    "gain": [_Curve(3, 35), _Curve(3, 40), _Curve(3, 45)],
-    "time": [_Curve(2, 40), _Curve(3, 40), _Curve(4, 40)],
-}
 _SETTINGS = {"sca-paper": {"start": "random"}}
 
 
@@ -40,6 +39,8 @@ def reproduce(
     figures: Sequence[str] = ("convergence", "gain", "time"),
     solvers: Sequence[str] = ("sca-paper", "penalty-ao", "sca", "interior-point"),
     elements: Sequence[int] = (64, 144, 256, 400, 576),
+    power_dbm: Sequence[float] = (35, 40, 45),
+    users: Sequence[int] = (2, 3, 4),
     seed: int = 0,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -49,15 +50,17 @@ def reproduce(
 
     For each figure, `out` gets NAME.png, NAME.pdf and the plotted numbers in NAME.csv. It also
     gets `results.csv`, with every solve, and `claims.md`, with each solver's steps, and its gain
-    and time as multiples of `PenaltyAO`'s.
+    and time as multiples of those of `PenaltyAO`, our reconstruction of the paper's benchmark.
 
     Args:
         out: The folder to write to.
         draws: Channel draws for each point. The paper has 100.
-        figures: Any of `"convergence"` (N = 100), `"gain"` (against N, at 35, 40 and 45 dBm) and
-            `"time"` (against N, for 2, 3 and 4 users).
+        figures: Any of `"convergence"` (N = 100), `"gain"` (against N, with 3 users) and
+            `"time"` (against N, at 40 dBm).
         solvers: Names, as in a sweep. `"sca-paper"` starts at random, as in the paper.
         elements: The values of N for `"gain"` and `"time"`.
+        power_dbm: The power budgets for `"gain"`.
+        users: The numbers of users for `"time"`.
         seed: The seed of the draws.
         workers: As for `sweep`.
         scheduler: As for `sweep`.
@@ -67,7 +70,12 @@ def reproduce(
         For each figure, its solves as a table like that of `sweep`.
     """
     folder = Path(out)
-    curves = {figure: _FIGURES[figure] for figure in _chosen("figure", figures, _FIGURES)}
+    every = {
+        "convergence": [_Curve(3, 40, 100)],
+        "gain": [_Curve(3, power) for power in _numbers("power_dbm", power_dbm)],
+        "time": [_Curve(count, 40) for count in _numbers("users", users)],
+    }
+    curves = {figure: every[figure] for figure in _chosen("figure", figures, every)}
     solvers = _chosen("solver", solvers, SOLVERS)
     # A sweep for each curve and solver, so that another choice of them reuses what is there.
     parts = list(dict.fromkeys((c, s) for own in curves.values() for c in own for s in solvers))
@@ -84,15 +92,21 @@ def reproduce(
 
     from isacjax.experiments.figures import save_figure
 
-    tables = {}
-    for figure, own in curves.items():
-        table = gathered((curve, solver) for curve in own for solver in solvers)
+    tables = {figure: gathered(itertools.product(own, solvers)) for figure, own in curves.items()}
+    for figure, table in tables.items():
         save_figure(figure, table, folder)
-        tables[figure] = table.drop(columns="history", errors="ignore")
     write_csv(gathered(parts).drop(columns="history", errors="ignore"), folder / "results.csv")
     with atomic_write(folder / "claims.md") as temporary:
         temporary.write_text(claims_markdown(tables), encoding="utf-8")
-    return tables
+    return {name: table.drop(columns="history", errors="ignore") for name, table in tables.items()}
+
+
+def _numbers(name: str, given: Any) -> list[Any]:
+    """Each once, and 40.0 as 40, so that either spelling finds the same folder."""
+    values = list(given) if np.iterable(given) else [given]
+    if not values or not all(isinstance(v, Real) and not isinstance(v, bool) for v in values):
+        raise ValueError(f"{name} must be one or more numbers, got {reprlib.repr(given)}")
+    return list(dict.fromkeys(int(v) if float(v).is_integer() else float(v) for v in values))
 
 
 def _chosen(what: str, names: Sequence[str], valid: Iterable[str]) -> list[str]:

@@ -26,6 +26,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="solvers (sca-paper,penalty-ao,sca,interior-point)",
     )
     add("--elements", type=sizes, metavar="N,...", help="surface sizes (64,144,256,400,576)")
+    add("--power-dbm", type=powers, metavar="P,...", help="powers of the gain figure (35,40,45)")
+    add("--users", type=sizes, metavar="K,...", help="users of the time figure (2,3,4)")
     add("--seed", type=int, metavar="N", help="seed of the draws (0)")
     add_cluster_arguments(parser)
 
@@ -35,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from isacjax.experiments import reproduce
 
-    names = ("draws", "figures", "solvers", "elements", "seed", "scheduler")
+    names = ("draws", "figures", "solvers", "elements", "power_dbm", "users", "seed", "scheduler")
     tables = reproduce(arguments.out, workers=_workers(arguments), **given(arguments, names))
     print(Path(arguments.out, "claims.md").read_text(encoding="utf-8"))
     print_failures(pd.concat(tables.values()).drop_duplicates())
@@ -52,6 +54,10 @@ def _workers(arguments: argparse.Namespace) -> int | None:
 
 def sizes(text: str) -> list[int]:
     return [int(word) for word in _words(text)]
+
+
+def powers(text: str) -> list[float]:
+    return [float(word) for word in _words(text)]
 
 
 def _words(text: str) -> list[str]:
