@@ -62,4 +62,4 @@ class StoredFile:
         variable = self.variables[name]
         if variable.kind != "text":
             raise FileContentError(f"{self.path}: {name} is {variable.kind}, expected text")
-        return "".join(variable.read().ravel())
+        return " ".join(variable.read().ravel())

@@ -26,8 +26,10 @@ needs_scipy_data = pytest.mark.skipif(not SCIPY_DATA.is_dir(), reason="SciPy has
 @pytest.mark.parametrize(
     "kind", ["3dmatrix", "complex", "matrix", "minus", "sparse", "sparsecomplex"]
 )
-@pytest.mark.parametrize("release", ["6.1_SOL2", "6.5.1_GLNX86", "7.4_GLNX86"])
+@pytest.mark.parametrize("release", ["4.2c_SOL2", "6.1_SOL2", "6.5.1_GLNX86", "7.4_GLNX86"])
 def test_files_that_matlab_wrote_read_as_in_scipy(kind, release):
+    # Level 4 has no third axis.
+    kind = "double" if (kind, release) == ("3dmatrix", "4.2c_SOL2") else kind
     path = SCIPY_DATA / f"test{kind}_{release}.mat"
     expected = scipy.io.loadmat(path)[f"test{kind}"]
     found = open_variables(path)[f"test{kind}"].read()
@@ -54,6 +56,35 @@ def test_structs_and_cells_open_by_dots(tmp_path, writer):
     assert (found["s.c.2"], found["z"]) == ("text", 4)
 
 
+@needs_scipy_data
+@pytest.mark.parametrize("release", ["4.2c_SOL2", "6.1_SOL2", "7.4_GLNX86"])
+def test_character_matrices_that_matlab_wrote(release):
+    rows = open_variables(SCIPY_DATA / f"teststringarray_{release}.mat")["teststringarray"].read()
+    assert rows.tolist() == ["one  ", "two  ", "three"]
+
+
+@pytest.mark.parametrize("writer", [writers.v4, *writers.MATLAB])
+def test_character_matrices_keep_their_rows(tmp_path, writer):
+    texts = {"rows": np.array(["aéc", "def"]), "tall": np.array(["ab", "cd", "ef"]), "one": "é b"}
+    found = open_variables(writer(tmp_path / "a.mat", texts))
+    np.testing.assert_equal({name: variable.read() for name, variable in found.items()}, texts)
+
+
+def test_level_4_gives_a_problem(tmp_path):
+    path = writers.v4(tmp_path / "a.mat", CASE | {"max_leakage": np.inf, "n": np.int16([[1, -2]])})
+    writers.assert_links(problem := ij.load_problem(path), oracle.random_links())
+    assert problem.max_leakage.tolist() == [np.inf] * 2
+    assert open_variables(path)["n"].read().tolist() == [[1, -2]]
+
+
+def test_pytorch_files_are_named_as_such(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "H.pt", "w") as archive:
+        archive.writestr("H/data.pkl", pickle.dumps({}))
+        archive.writestr("H/data/0", bytes(16))
+    with pytest.raises(ValueError, match=r"H\.pt is a PyTorch file.*np\.savez"):
+        ij.load_problem(path)
+
+
 @pytest.mark.parametrize("suffix", [".npz", ".npy", ".mat"])
 @pytest.mark.parametrize(
     ("content", "cause"),
@@ -62,7 +93,9 @@ def test_structs_and_cells_open_by_dots(tmp_path, writer):
         (b"version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9\n", "Git LFS pointer"),
         (b"1,2,3\n4,5,6\n" * 50, "is not a .npz"),
         (b"\n\n<!DOCTYPE html>", "web page"),
-        (b"# Created by Octave 7", "save -v7"),
+        (b"Octave-1-L\0\1", "save -v7"),
+        (pickle.dumps(0x1950A86A20F9469CFC6C, protocol=2), "PyTorch file.*np.savez"),
+        (bytes(64), "is not a .npz"),
         (pickle.dumps(np.ones(2)), "pickle"),
     ],
 )
@@ -73,8 +106,8 @@ def test_foreign_files(tmp_path, suffix, content, cause):
         ij.load_problem(path)
 
 
-@pytest.mark.parametrize("writer", writers.ALL)
-@pytest.mark.parametrize("kept", [0.02, 0.3, 0.995])
+@pytest.mark.parametrize("writer", [*writers.ALL, writers.v4])
+@pytest.mark.parametrize("kept", [0.025, 0.3, 0.995])
 def test_truncated_files(tmp_path, writer, kept):
     path = writers.file_for(writer, tmp_path, CASE)
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])

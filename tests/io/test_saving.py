@@ -124,6 +124,22 @@ def test_files_of_format_1_still_open(name):
     assert float(loaded.gain) == pytest.approx(float(loaded.history.gain[-1]), rel=1e-4)
 
 
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_every_other_kind_of_file_of_format_1_still_opens(suffix):
+    problems = [
+        oracle.random_problem(seed, 4, power=seed + 1.0, phase_bits=2, user_error=0.01 * (seed + 1))
+        for seed in range(2)
+    ]
+    assert eqx.tree_equal(ij.load_problem(SAMPLES / f"format-1-problems{suffix}"), stack(*problems))
+    design = ij.load_design(SAMPLES / f"format-1-design{suffix}")
+    assert eqx.tree_equal(design, oracle.random_design(problems[0]), rtol=1e-14)
+    alone = ij.load_problem(SAMPLES / f"format-1-no-target{suffix}", objective=spent)
+    assert eqx.tree_equal(alone, oracle.random_problem(0, 4, targets=0, objective=spent))
+    batch = ij.load_solution(SAMPLES / f"format-1-solutions{suffix}")
+    assert batch.feasible.all() and (batch.solver, batch.backend) == ("FocusedSurface", "clarabel")
+    np.testing.assert_allclose(batch.gain, [2.2849, 1.7070], rtol=1e-4)
+
+
 @pytest.mark.parametrize("load", [ij.load_problem, ij.load_design, ij.load_solution])
 def test_a_newer_format_is_refused(tmp_path, load):
     entries = dict(np.load(SAMPLES / "format-1.npz")) | {"isacjax_format": 2}

@@ -20,6 +20,11 @@ def npz(path, variables):
     return path
 
 
+def v4(path, variables):
+    scipy.io.savemat(path, variables, appendmat=False, format="4")
+    return path
+
+
 def v6(path, variables):
     scipy.io.savemat(path, variables, appendmat=False)
     return path
@@ -44,8 +49,9 @@ def _put(group, name, value):
         node, kind = group.create_group(name), "struct"
         for field, member in value.items():
             _put(node, field, member)
-    elif isinstance(value, str):
-        node, kind = group.create_dataset(name, data=np.uint16([[ord(c)] for c in value])), "char"
+    elif isinstance(value, str) or getattr(value, "dtype", np.dtype(float)).kind == "U":
+        codes = np.uint16([[ord(c) for c in row] for row in np.atleast_1d(value)])
+        node, kind = group.create_dataset(name, data=codes.T), "char"
     elif scipy.sparse.issparse(value):
         node, kind, value = group.create_group(name), "double", value.tocsc()
         node.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])

@@ -1,7 +1,9 @@
 """Open a file of any supported format, and list what it holds."""
 
+from isacjax.io.formats.mat4 import is_mat4, mat4_variables
 from isacjax.io.formats.mat5 import BYTE_ORDERS, HEADER_BYTES, mat5_variables
 from isacjax.io.formats.npz import NPY_SIGNATURE, NPZ_SIGNATURE, npy_variables, npz_variables
+from isacjax.io.formats.octave import OCTAVE_SIGNATURE, octave_variables
 from isacjax.io.formats.variables import (
     FileContentError,
     FilePath,
@@ -23,6 +25,11 @@ def open_variables(path: FilePath) -> dict[str, Variable]:
         return npz_variables(path)
     if head.startswith(NPY_SIGNATURE):
         return npy_variables(path)
+    if OCTAVE_SIGNATURE.match(head):
+        return octave_variables(path)
+    # Before level 5, whose mark may occur among the numbers of level 4. Level 5 starts with text.
+    if is_mat4(head):
+        return mat4_variables(path)
     if order := BYTE_ORDERS.get(head[HEADER_BYTES - 4 : HEADER_BYTES]):
         return mat5_variables(path, order)
     # Other programs' HDF5 files, which lack MATLAB's 512 bytes in front, do not reverse axes.
@@ -37,7 +44,7 @@ def open_variables(path: FilePath) -> dict[str, Variable]:
         )
     if head.startswith(b"MATLAB"):
         raise FileContentError(f"{path} is truncated or damaged (its MATLAB header is incomplete)")
-    raise foreign_file(path, head, "a .npz, .npy or MATLAB (v5 to v7.3) file")
+    raise foreign_file(path, head, "a .npz, .npy, MATLAB or Octave file")
 
 
 def listing(path: FilePath, variables: Variables, most: int | None = 30) -> str:

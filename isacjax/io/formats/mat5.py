@@ -22,6 +22,7 @@ from isacjax.io.formats.variables import (
     dense_from_columns,
     join_parts,
     reporting_damage,
+    text_rows,
 )
 
 HEADER_BYTES = 128
@@ -209,8 +210,7 @@ def _read_body(stream: _Stream, header: _Header) -> np.ndarray:
 
     if header.array_class == _CHAR:
         code, units = stream.element(4 * count)
-        text = _decoded(units.tobytes()) if code == _UTF8 else "".join(map(chr, units))
-        return np.array(text)
+        return text_rows(units if code == _UTF8 else units.astype(np.uint32), header.shape)
     if header.array_class == _SPARSE:
         capacity = max(count, header.sparse_capacity)
         rows, starts = stream.numbers(capacity), stream.numbers(header.shape[1] + 1)

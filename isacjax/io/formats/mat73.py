@@ -16,6 +16,7 @@ from isacjax.io.formats.variables import (
     dense_from_columns,
     join_parts,
     reporting_damage,
+    text_rows,
 )
 
 
@@ -92,7 +93,7 @@ def _describe(node: Any) -> tuple[tuple[int, ...], str, Callable[[Any], np.ndarr
         return shape, "float64", lambda _: np.zeros(0).reshape(shape)
     shape = node.shape[::-1]
     if matlab_class == "char":
-        return shape, "text", lambda text: np.array("".join(map(chr, text[()].ravel())))
+        return shape, "text", lambda text: text_rows(text[()].ravel(), shape)
     if (dtype := _number_type(node)) is None:
         return shape, matlab_class, None
     return shape, dtype.name, lambda dataset: _read_numbers(dataset).T

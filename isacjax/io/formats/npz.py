@@ -11,6 +11,8 @@ import numpy as np
 
 from isacjax.io.atomic import atomic_write
 from isacjax.io.formats.variables import (
+    PYTORCH_FILE,
+    FileContentError,
     FilePath,
     Variable,
     foreign_file,
@@ -52,6 +54,8 @@ def npz_variables(path: FilePath) -> dict[str, Variable]:
             name = member.filename.removesuffix(".npy")
             with archive.open(member) as stream:
                 variables[name] = _variable(path, name, stream, functools.partial(load, member))
+        if any(name.endswith("/data.pkl") for name in archive.namelist()):
+            raise FileContentError(f"{path} is {PYTORCH_FILE}")
         if archive.infolist() and not members:
             raise foreign_file(path, head, "a NumPy .npz file, but some other zip archive")
     return variables

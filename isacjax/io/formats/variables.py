@@ -18,9 +18,16 @@ MAX_ENTRIES = 2**27
 MAX_MEMBERS, MAX_DEPTH = 1000, 16
 HEAD_BYTES = 520
 
+PYTORCH_FILE = (
+    "a PyTorch file, which is never loaded because its pickle can run code. Export its tensors "
+    "where PyTorch is installed: np.savez('channels.npz', **{name: tensor.numpy(force=True) "
+    "for name, tensor in torch.load(FILE).items()}), or np.save for a single tensor"
+)
 _FOREIGN = {
     b"version https://git-lfs": "a Git LFS pointer, not the data itself: run `git lfs pull`",
-    b"# Created by Octave": "in Octave's text format: save it with `save -v7`",
+    b"Octave-1-": "in Octave's binary format: save it with plain `save`, or with `save -v7`",
+    # Before version 1.6, and on request since, PyTorch starts with a pickle of this number.
+    b"\x80\x02\x8a\x0a" + 0x1950A86A20F9469CFC6C.to_bytes(10, "little"): PYTORCH_FILE,
     b"\x1f\x8b": "compressed with gzip: unpack it first",
     b"<!doctype html": "a web page: download the raw file instead",
     b"<html": "a web page: download the raw file instead",
@@ -140,3 +147,23 @@ def join_parts(real: np.ndarray, imaginary: np.ndarray) -> Any:
     joined = real.astype(np.result_type(real, imaginary, np.complex64))
     joined.imag = imaginary
     return joined
+
+
+def text_rows(units: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A character array, given column by column, as one string or as a string for each row.
+
+    `units` are the bytes of UTF-8, or else the codes of characters.
+    """
+
+    def decoded(row: np.ndarray) -> str:
+        return (
+            row.tobytes().decode(errors="replace") if row.itemsize == 1 else "".join(map(chr, row))
+        )
+
+    if not units.size or math.prod(shape) == math.prod(shape[1:2]):
+        return np.array(decoded(units))
+    if units.size != math.prod(shape):
+        # The shape counts characters, and some take several bytes.
+        units = np.array([ord(character) for character in decoded(units)])
+    rows = np.moveaxis(units.reshape(shape, order="F"), 1, -1)
+    return np.reshape([decoded(row) for row in rows.reshape(-1, shape[1])], rows.shape[:-1])
