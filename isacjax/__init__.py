@@ -10,6 +10,7 @@ from isacjax.model.design import Design
 from isacjax.model.metrics import beampattern_gain, leakage, sinr, violation, worst_case_sinr
 from isacjax.model.problem import Problem
 from isacjax.model.units import db, dbm, to_db, to_dbm
+from isacjax.numerics.cache import cache_compilations
 from isacjax.scenarios.paper import paper_problem
 from isacjax.solvers.methods.fixed_surface import FixedSurface, FocusedSurface, RandomPhases
 from isacjax.solvers.methods.interior_point import InteriorPoint
@@ -44,6 +45,7 @@ __all__ = [
     "Status",
     "assert_surrogate",
     "beampattern_gain",
+    "cache_compilations",
     "check_surrogate",
     "db",
     "dbm",

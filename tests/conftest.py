@@ -5,6 +5,8 @@ import sys
 # Tiny matrices only lose time to threads, and the tests run in parallel already.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# No test, nor any process that one starts, may write to the user's cache folder.
+os.environ["ISACJAX_CACHE"] = "off"
 
 # The tests spend most of their time compiling. An unknown XLA flag is fatal, hence the probe.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")

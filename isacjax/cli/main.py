@@ -12,6 +12,7 @@ import jax
 
 from isacjax import __version__
 from isacjax.cli import commands
+from isacjax.numerics.cache import cache_compilations
 
 USAGE_ERROR, INTERRUPTED = 2, 130
 
@@ -25,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     try:
+        cache_compilations()
         return arguments.run(arguments)
     except (ValueError, OSError, ImportError) as error:
         print(f"isacjax {arguments.command}: error: {error}", file=sys.stderr)

@@ -17,14 +17,19 @@ def quick_jit(function: Callable[..., Any], optimise: bool = False, **options: A
     return jax.jit(function, compiler_options=_compiler_options(optimise), **options)
 
 
-@functools.cache
-def _compiler_options(optimise: bool) -> dict[str, Any] | None:
-    options = {
+def _compiler_options(optimise: bool) -> dict[str, Any]:
+    wanted = {
         "xla_backend_optimization_level": int(optimise),
         "xla_cpu_use_fusion_emitters": False,
     }
+    return {name: value for name, value in wanted.items() if _is_accepted(name, value)}
+
+
+@functools.cache
+def _is_accepted(name: str, value: Any) -> bool:
+    """XLA's options come and go between versions, and one that it rejects fails the whole call."""
     try:
-        jax.jit(jnp.negative, compiler_options=options).lower(1.0).compile()
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go between versions.
-        return None
-    return options
+        jax.jit(jnp.negative, compiler_options={name: value}).lower(1.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
