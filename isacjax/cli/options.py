@@ -98,6 +98,17 @@ def problem_from(arguments: argparse.Namespace) -> Problem:
     return problem
 
 
+def target_angles(arguments: argparse.Namespace) -> np.ndarray | None:
+    """The azimuth and elevation of each target of the paper's scenario, shape (T, 2).
+
+    The channels alone do not tell them: they fix only sin(azimuth)·cos(elevation).
+    """
+    if reads_files(arguments):
+        return None
+    angles = arguments.azimuth_deg or [-30.0], arguments.elevation_deg or [40.0]
+    return np.stack(np.broadcast_arrays(*angles), axis=1)
+
+
 def reads_files(arguments: argparse.Namespace) -> bool:
     """Whether the channels come from files, not from the paper's scenario."""
     return bool(given(arguments, ("file", *LINK_AXES)))

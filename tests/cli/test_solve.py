@@ -110,6 +110,15 @@ def test_plots_overwrite_only_a_file_that_is_named(run):
     assert Path("solution.png").read_text() == "mine"
 
 
+def test_the_plot_marks_the_targets_where_they_were_asked_for(run, monkeypatch):
+    figures = []
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda own, *_: figures.append(own))
+    run("solve --elements 8 --antennas 3 --users 2 --azimuth-deg -45,20 --max-steps 1 --plot a.png")
+    pattern = figures[0].axes[0]
+    (marks,) = (line for line in pattern.lines if line.get_label() == "targets")
+    assert list(marks.get_xdata()) == [-45, 20] and "elevation 40°" in pattern.get_xlabel()
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -108,7 +108,7 @@ def run(arguments: argparse.Namespace) -> int:
             file=sys.stderr,
         )
     if arguments.plot is not None:
-        _plot(solution, arguments.plot)
+        _plot(solution, arguments.plot, options.target_angles(arguments))
     if solution.status == "interrupted":
         return INTERRUPTED
     return 0 if solution.feasible else 1
@@ -231,13 +231,13 @@ def _plain(value: Any) -> Any:
     return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
 
 
-def _plot(solution: Solution, destination: Any) -> None:
+def _plot(solution: Solution, destination: Any, targets_deg: np.ndarray | None) -> None:
     import matplotlib.pyplot as plt
 
     from isacjax.io.atomic import atomic_write
     from isacjax.plot import overview
 
-    figure = overview(solution)
+    figure = overview(solution, targets_deg=targets_deg)
     if destination is _WINDOW and figure.canvas.required_interactive_framework:
         plt.show()
         return
