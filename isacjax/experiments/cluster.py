@@ -1,17 +1,30 @@
-"""Run a sweep's tasks on Dask. Only the calling process reads or writes files."""
+"""Run a sweep's tasks on Dask. Only the calling process reads or writes files.
+
+Each worker holds one solve at a time. Dask blames a worker's death on all that it held, and
+waits for ever when no worker is left, so the retries and the patience are decided here.
+"""
 
 import contextlib
-import itertools
+import functools
+import gc
 import logging
+import math
+import queue
 import sys
+import time
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
+import jax
+
 from isacjax import __version__
-from isacjax.experiments.task import Result, Task, failure, run_task
+from isacjax.experiments.backlog import Backlog
+from isacjax.experiments.task import Result, Task, failure, run_task, warmed_up
+from isacjax.numerics.cache import cache_compilations
 
 try:
+    import dask
     import distributed
 except ImportError:
     raise ImportError(
@@ -20,65 +33,139 @@ except ImportError:
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
-# Enough to keep a large cluster busy, without handing the scheduler a million tasks at once.
-_MOST_PENDING = 2000
-_LARGEST_BATCH = 6
+_ANSWER_SECONDS = 40
+_SECONDS_WITHOUT_WORKERS = 40
+_SECONDS_BETWEEN_ROLL_CALLS = 0.5
+_RESUME = "Finished solves are kept in the sweep's folder, so the same command resumes"
+_LOCAL_SETTINGS = {
+    # A worker has no data to spill, so a pause would never end. Past its share it is restarted.
+    "distributed.worker.memory.target": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.pause": False,
+    # On a busy machine a restart takes longer than Dask's 15 s, after which it drops the worker.
+    "distributed.deploy.lost-worker-timeout": "1h",
+}
 
 
 def run_on_cluster(
     tasks: Sequence[Task], workers: int | None, scheduler: str | None
 ) -> Generator[tuple[int, Result], None, None]:
-    """Yield each task's index and result as it finishes. Dask reruns what a lost worker held."""
+    """Yield each task's index and result as it finishes.
+
+    Raises:
+        ConnectionError: If the scheduler is lost, or no worker can take a solve for a while.
+    """
+    backlog = Backlog([repr(task.kind) for task in tasks])
+    busy: dict[str, tuple[int, Any]] = {}
+    done: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
     with _client(workers and min(workers, len(tasks)), scheduler) as client:
-        waiting, pending = _batches(tasks, len(client.nthreads()) or 1), {}
-        finishing = distributed.as_completed(loop=client.loop)
+        crew = _Crew(client)
+        while backlog or busy:
+            able = crew.roll_call()
+            for worker in [worker for worker in busy if not able.get(worker)]:
+                index, future = busy.pop(worker)
+                future.release()
+                if worker in able:
+                    backlog.put_back(index)
+                else:
+                    yield from ((i, failure(why)) for i, why in backlog.lose(index).items())
+            for worker in able:
+                if backlog and able[worker] and worker not in busy:
+                    index = backlog.take(worker, able)
+                    future = client.submit(_Job(tasks[index]), pure=False, workers=[worker])
+                    future.add_done_callback(lambda own, worker=worker: done.put((worker, own)))
+                    busy[worker] = index, future
+            try:
+                worker, future = done.get(timeout=_SECONDS_BETWEEN_ROLL_CALLS)
+            except queue.Empty:
+                continue
+            if worker in busy and busy[worker][1].key == future.key:
+                index, _ = busy.pop(worker)
+                if (result := _result(future)) is None:
+                    crew.doubt()
+                    yield from ((i, failure(why)) for i, why in backlog.lose(index).items())
+                else:
+                    backlog.finish(index)
+                    yield index, result
 
-        def submit(count: int) -> None:
-            for batch in itertools.islice(waiting, count):
-                job = _Job([tasks[index] for index in batch])
-                future = client.submit(job, pure=False, priority=-batch[0])
-                pending[future.key] = batch
-                finishing.add(future)
 
-        submit(_MOST_PENDING)
-        for future in finishing:
-            batch = pending.pop(future.key)
-            yield from zip(batch, _results(future, len(batch)), strict=True)
-            submit(1)
+class _Crew:
+    """The scheduler's workers, as of a moment ago."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._asked, self._idle_since = client, -math.inf, math.inf
+        self._able: dict[str, bool] = {}
+
+    def doubt(self) -> None:
+        self._asked = -math.inf
+
+    def roll_call(self) -> dict[str, bool]:
+        """For each living worker's address, whether it can work."""
+        if (now := time.monotonic()) - self._asked < _SECONDS_BETWEEN_ROLL_CALLS:
+            return self._able
+        client = self._client
+        try:
+            if client.status != "running":
+                raise OSError
+            ask = functools.partial(client.run_on_scheduler, _able_workers)
+            self._able, self._asked = client.sync(ask, callback_timeout=_ANSWER_SECONDS), now
+        except (CancelledError, OSError):
+            raise ConnectionError(f"lost the Dask scheduler. {_RESUME}") from None
+        except (ImportError, AttributeError) as error:
+            raise _unfit(error) from error
+        self._idle_since = math.inf if any(self._able.values()) else min(self._idle_since, now)
+        if now - self._idle_since > _SECONDS_WITHOUT_WORKERS:
+            state = "every Dask worker has been paused, short of memory,"
+            state = state if self._able else "no Dask worker has been alive"
+            raise ConnectionError(f"{state} for {_SECONDS_WITHOUT_WORKERS} s. {_RESUME}")
+        return self._able
 
 
-def _batches(tasks: Sequence[Task], workers: int) -> Iterator[list[int]]:
-    """Indices of a few tasks of one solver and shape, which only one worker then has to compile."""
-    size = min(_LARGEST_BATCH, len(tasks) // (4 * workers) + 1)
-    for _, group in itertools.groupby(range(len(tasks)), lambda index: tasks[index].kind):
-        indices = list(group)
-        yield from (indices[start : start + size] for start in range(0, len(indices), size))
+def _able_workers(dask_scheduler: Any) -> dict[str, bool]:
+    """A paused worker ends the solve that it has begun, and begins no other."""
+    return {
+        address: worker.status.name == "running" or bool(worker.executing)
+        for address, worker in dask_scheduler.workers.items()
+    }
 
 
 class _Job:
-    """Tasks as a call without arguments, since Dask would look into those for its own tasks."""
+    """A task as a call without arguments, since Dask would look into those for its own tasks."""
 
-    def __init__(self, tasks: list[Task]) -> None:
-        self.tasks, self.version = tasks, __version__
+    # Of the last task in this process.
+    sizes: Any = None
 
-    def __call__(self) -> list[Result]:
+    def __init__(self, task: Task) -> None:
+        self.task, self.version = task, __version__
+
+    def __call__(self) -> Result:
         if self.version != __version__:
             raise ValueError(f"it has isacjax {__version__}, and the sweep {self.version}")
-        return [run_task(task) for task in self.tasks]
+        cache_compilations()
+        if _Job.sizes not in (None, self.task.kind[0]):
+            # Each shape holds some 30 MB, and the sweep has moved on from this one.
+            warmed_up.clear()
+            jax.clear_caches()
+            gc.collect()
+        _Job.sizes = self.task.kind[0]
+        return run_task(self.task)
 
 
-def _results(future: Any, count: int) -> list[Result]:
+def _result(future: Any) -> Result | None:
+    """None if the worker died, before its solve ended or before the result was fetched."""
     try:
-        return future.result()
-    except distributed.KilledWorker:
-        return [failure("KilledWorker: each worker that tried it died; is memory short?")] * count
-    except (CancelledError, OSError):
-        raise ConnectionError("lost the Dask scheduler: run the sweep again to resume") from None
+        return future.result(timeout=_CONNECT_SECONDS)
+    except (distributed.KilledWorker, CancelledError, OSError):
+        return None
     except Exception as error:
-        raise ValueError(
-            f"a Dask worker cannot run the sweep: {error}. The scheduler and every worker need "
-            "the same isacjax as this process"
-        ) from error
+        raise _unfit(error) from error
+
+
+def _unfit(error: Exception) -> ValueError:
+    return ValueError(
+        f"Dask cannot run the sweep: {error}. The scheduler and every worker need the same "
+        "isacjax as this process"
+    )
 
 
 @contextlib.contextmanager
@@ -92,21 +179,31 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
                 f"cannot reach a Dask scheduler at {scheduler}: {error}. Expected the address "
                 f"that `dask scheduler` prints, such as tcp://{_LOOPBACK}:8786"
             ) from None
-        stack.callback(client.close)
+        stack.callback(_close, client)
         if scheduler and not client.nthreads():
             print(f"waiting for a Dask worker to join {scheduler}", file=sys.stderr)
         yield client
 
 
-def _local_cluster(workers: int | None) -> Any:
+def _close(client: Any) -> None:
+    with contextlib.suppress(OSError):
+        client.close(timeout=5)
+
+
+@contextlib.contextmanager
+def _local_cluster(workers: int | None) -> Iterator[Any]:
     # Dask always serves status pages. These addresses keep them off the network too.
-    return distributed.LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        processes=True,
-        host=_LOOPBACK,
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
-        worker_dashboard_address=None,
-        silence_logs=logging.ERROR,
-    )
+    with (
+        dask.config.set(_LOCAL_SETTINGS),
+        distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            processes=True,
+            host=_LOOPBACK,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
+            worker_dashboard_address=None,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster

@@ -1,13 +1,10 @@
-"""A sweep's config: read from TOML or a mapping, and checked for form."""
+"""A sweep's config: its keys and the form of its values."""
 
-import codecs
 import dataclasses
 import itertools
 import os
 import reprlib
-import tomllib
 from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +17,6 @@ from isacjax.solvers.registry import solver_named
 
 VERSION = 1
 MOST_SOLVES = 1_000_000
-_MOST_BYTES = 2**20
 _MOST_SEED = 2**32 - 1
 _TOP_KEYS = ("version", "seed", "draws", "solvers", "fixed", "swept", "channels")
 _CHANNEL_KEYS = ("file", *LINK_AXES, "draw_axis")
@@ -56,35 +52,6 @@ class Config:
 
     def as_data(self) -> dict[str, Any]:
         return vars(self) | {"solvers": [method._asdict() for method in self.solvers]}
-
-
-def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Parse a TOML file in UTF-8, or in UTF-16 or UTF-32 with a byte-order mark."""
-    try:
-        with Path(path).open("rb") as file:
-            data = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise type(error)(f"cannot read the config {path}: {error.strerror}") from None
-    if len(data) > _MOST_BYTES:
-        raise ValueError("the file is over 1 MB, expected a config in TOML")
-    encoding = "utf-8-sig"
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    # Bytes of a legacy code page do no harm in comments, so only values are checked for them.
-    text = data.decode(encoding, errors="replace")
-    if "\0" in text:
-        raise ValueError("the file is not UTF-8 text: save the config as UTF-8")
-    try:
-        config = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except tomllib.TOMLDecodeError as error:
-        hint = "; write a path with / or in 'single quotes'" if "\\" in text else ""
-        raise ValueError(f"not valid TOML: {error}{hint}") from None
-    for key, value in config.items():
-        if "\N{REPLACEMENT CHARACTER}" in repr(value):
-            raise ValueError(f"{key} holds text that is not UTF-8: save the config as UTF-8")
-    return config
 
 
 def parse_config(given: Mapping[str, Any]) -> Config:

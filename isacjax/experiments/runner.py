@@ -9,11 +9,12 @@ from typing import Any
 
 import pandas as pd
 
-from isacjax.experiments.config import parse_config, read_toml
+from isacjax.experiments.config import parse_config
 from isacjax.experiments.plan import Plan
 from isacjax.experiments.progress import progress_bar
 from isacjax.experiments.store import COLUMNS, Store, write_csv
 from isacjax.experiments.task import Result, Task, run_task
+from isacjax.experiments.toml_file import read_toml
 from isacjax.numerics.validation import whole_number
 
 _MOST_WORKERS = 512

@@ -23,7 +23,7 @@ Result = dict[str, Any]
 _WARM_UP_STEPS = 3
 # Solves that shared a process would spoil each other's times, and share cached cone programs.
 _ONE_AT_A_TIME = threading.Lock()
-_warmed_up: set[str] = set()
+warmed_up: set[str] = set()
 
 
 class Task(NamedTuple):
@@ -81,10 +81,10 @@ def _measure(task: Task) -> Result:
     shapes = [leaf.shape for leaf in jax.tree.leaves(problem)]
     variant = repr((task.kind, shapes, problem.phase_bits))
     begun = time.perf_counter()
-    if variant not in _warmed_up:
+    if variant not in warmed_up:
         # This also builds cvxpy's programs. A compiled solver is compiled for its max_steps.
         run(task.method.max_steps if solver.traceable else _WARM_UP_STEPS)
-        _warmed_up.add(variant)
+        warmed_up.add(variant)
     with _compilations() as spans:
         warm = time.perf_counter()
         solution = run(task.method.max_steps)

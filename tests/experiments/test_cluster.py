@@ -3,12 +3,12 @@
 import concurrent.futures
 import contextlib
 import json
+import logging
 import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -88,7 +88,9 @@ def test_a_killed_sweep_resumes_on_two_workers(tmp_path, config, undisturbed):
     assert before.items() <= pieces(tmp_path).items()
 
 
-def test_a_scheduler_outlives_the_loss_of_a_worker(tmp_path, config, undisturbed):
+def test_a_sweep_outlives_one_worker_and_ends_without_any(
+    tmp_path, config, undisturbed, monkeypatch
+):
     contact, out = tmp_path / "scheduler.json", tmp_path / "out"
     with concurrent.futures.ThreadPoolExecutor() as pool, contextlib.ExitStack() as stack:
         scheduler = ("dask", "scheduler", *LOOPBACK, "--port", 0, "--scheduler-file", contact)
@@ -97,13 +99,37 @@ def test_a_scheduler_outlives_the_loss_of_a_worker(tmp_path, config, undisturbed
         address = json.loads(contact.read_text())["address"]
         worker = ("dask", "worker", address, *LOOPBACK, "--no-nanny", "--nthreads", 2)
         worker += ("--local-directory", tmp_path)
-        # Alone, it is sure to hold unfinished solves when it dies.
-        with running(*worker):
-            table = pool.submit(ij.sweep, config, out, scheduler=address)
-            wait_for(lambda: len(pieces(out)) >= 3 or table.done())
-        assert len(pieces(out)) < len(undisturbed)
-        stack.enter_context(running(*worker))
-        np.testing.assert_array_equal(table.result(timeout=300).gain, undisturbed.gain)
+        table = pool.submit(ij.sweep, config, out, scheduler=address)
+        # Alone, each is sure to hold an unfinished solve when it dies.
+        for _ in range(2):
+            with running(*worker):
+                enough = len(pieces(out)) + 3
+                wait_for(lambda enough=enough: len(pieces(out)) >= enough or table.done())
+        monkeypatch.setattr(cluster, "_SECONDS_WITHOUT_WORKERS", 0.5)
+        with pytest.raises(ConnectionError, match=r"no Dask worker has been alive.*resumes"):
+            table.result(timeout=60)
+    before = pieces(out)
+    assert 6 <= len(before) < len(undisturbed)
+    np.testing.assert_array_equal(ij.sweep(config, out).gain, undisturbed.gain)
+    assert before.items() <= pieces(out).items()
+
+
+def test_workers_that_stay_paused_end_the_sweep(config, monkeypatch):
+    monkeypatch.setattr(cluster, "_SECONDS_WITHOUT_WORKERS", 0.5)
+    with distributed.LocalCluster(
+        n_workers=1,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        worker_dashboard_address=None,
+        memory_limit="1 MB",
+        silence_logs=logging.CRITICAL,
+    ) as local:
+        wait_for(lambda: not local.scheduler.running)
+        with pytest.raises(ConnectionError, match="paused, short of memory"):
+            ij.sweep(config, scheduler=local.scheduler_address)
 
 
 def test_a_scheduler_that_does_not_answer_is_named(config, monkeypatch):
@@ -115,13 +141,8 @@ def test_a_scheduler_that_does_not_answer_is_named(config, monkeypatch):
             ij.sweep(config, scheduler=address)
 
 
-def test_solves_that_kill_every_worker_become_errors():
-    future = mock.Mock(**{"result.side_effect": distributed.KilledWorker("key", None, 3)})
-    assert [result["status"] for result in cluster._results(future, 2)] == ["error"] * 2
-
-
 def test_a_worker_of_another_version_refuses(monkeypatch):
-    job = cluster._Job([])
+    job = cluster._Job(None)
     monkeypatch.setattr(cluster, "__version__", "0.0.1")
     with pytest.raises(ValueError, match=r"isacjax 0\.0\.1"):
         job()

@@ -8,8 +8,9 @@ import pytest
 
 import isacjax as ij
 from isacjax.cli.main import main
-from isacjax.experiments.config import parse_config, read_toml
+from isacjax.experiments.config import parse_config
 from isacjax.experiments.plan import Plan
+from isacjax.experiments.toml_file import read_toml
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "sweep.toml"
 BASE = {"draws": 1, "solvers": ["penalty-ao"]}
@@ -106,3 +107,30 @@ def test_the_command_names_a_bad_file(tmp_path, capsys, content, message):
     error = capsys.readouterr().err
     assert message in error
     assert "a.toml" in error
+
+
+@pytest.mark.parametrize(
+    ("typed", "spelling"),
+    [
+        ("a = [30:5:40]", "a = [30, 35, 40]"),
+        ("a = [10:10:40]", "a = [10, 20, 30, 40]"),
+        ("a = 0.3:-.1:0;", "a = [0.3, 0.2, 0.1, 0.0]"),
+        ("a = [2:4 8]", "a = [2, 3, 4, 8]"),
+        ("a = [35 40]", "a = [35, 40]"),
+        ("a = [-5 -Inf .5 1e3]", "a = [-5, -inf, 0.5, 1e3]"),
+        ("a = [0 0 1; 5 0 1]", "a = [[0, 0, 1], [5, 0, 1]]"),
+        ("a = Inf", "a = inf"),
+        ("a = True", "a = true"),
+        ("% Bob's 1 2;", "# Bob's 1 2;"),
+        ("a = '5% 1 2;'; % comment", "a = '5% 1 2;' # comment"),
+        ("a = 4;", "a = 4"),
+        ("a\xa0= [1,\u202f−2]", "a = [1, -2]"),
+        ("a = sum-rate", 'a = "sum-rate"'),
+        ("a = “sum-rate”", 'a = "sum-rate"'),
+    ],
+)
+def test_a_line_typed_as_in_matlab_gets_its_spelling(tmp_path, typed, spelling):
+    (tmp_path / "a.toml").write_text(f"b = '12:30:00' # 1:10:30\n{typed}\nc = 1\n", "utf-8")
+    with pytest.raises(ValueError, match=f"line 2.*Write: {re.escape(spelling)}$"):
+        read_toml(tmp_path / "a.toml")
+    tomllib.loads(spelling)

@@ -11,7 +11,7 @@ import scipy.io
 import isacjax as ij
 from isacjax.cli.main import main
 from isacjax.experiments import runner, task
-from isacjax.experiments.config import read_toml
+from isacjax.experiments.toml_file import read_toml
 from tests import oracle
 
 SAMPLES = Path(__file__).parent / "samples"
