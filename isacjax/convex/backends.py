@@ -1,9 +1,10 @@
 """Which cone solver does the work, and one way to call any of them."""
 
+import copy
 import functools
 import importlib.util
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -11,7 +12,11 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 
 class BackendError(RuntimeError):
-    """The back end returned no solution."""
+    """The back end returned no optimal solution."""
+
+
+class InfeasibleError(BackendError):
+    """The back end found that the program has no solution."""
 
 
 def choose_backend(backend: str = "auto") -> str:
@@ -34,32 +39,108 @@ def choose_backend(backend: str = "auto") -> str:
     return name
 
 
+class Program(cp.Problem):
+    """A cvxpy problem that keeps the back end's own word for its last answer.
+
+    cvxpy's status is too coarse: SCS out of iterations is "optimal_inaccurate" there, as is
+    Clarabel within 5e-5 of the optimum, and every numerical failure is "solver_error".
+    """
+
+    verdict: str | None = None
+
+    def unpack_results(self, solution: Any, chain: Any, inverse_data: Any) -> None:
+        self.verdict = _verdict(chain.solver.name(), solution)
+        super().unpack_results(solution, chain, inverse_data)
+
+
 def solve_with(
-    program: cp.Problem, backend: str, options: Mapping[str, Any] | None = None, **defaults: Any
-) -> None:
+    program: Program, backend: str, options: Mapping[str, Any] | None = None, **defaults: Any
+) -> BackendError | None:
     """Solve in place with a back end from `choose_backend`. The caller must check the answer.
 
     `options` are the user's keywords, which override the caller's `defaults`.
 
+    Returns:
+        None if the answer is optimal. Otherwise why not: it is then a guess, which proves nothing.
+
     Raises:
-        BackendError: If it fails, or finds the program infeasible or unbounded.
-        ValueError: If it rejects `options`.
+        BackendError: If it gives no answer, or finds the program infeasible or unbounded.
     """
+    # A warm start would make a result depend on whatever was solved before it. The copy is for
+    # cvxpy, which writes into `mosek_params`.
+    keywords = {"warm_start": False, **defaults, **copy.deepcopy(dict(options or {}))}
+    program.verdict = None
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            # A warm start would make a result depend on whatever was solved before it.
-            program.solve(
-                solver=backend.upper(), **{"warm_start": False, **defaults, **(options or {})}
-            )
-    except (TypeError, ValueError, AttributeError) as error:
-        if options:
-            raise ValueError(f"{backend} rejected options={dict(options)}: {error}") from error
-        raise BackendError(f"{backend} failed: {error}") from error
-    except Exception as error:  # Back ends raise their own types, such as mosek.Error.
-        raise BackendError(f"{backend} failed: {error}") from error
+            program.solve(solver=backend.upper(), **keywords)
+    except BaseException as error:
+        # Back ends raise their own types, and a panic in Clarabel's Rust is no Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        if program.verdict == "interrupted":  # SCS catches Ctrl-C itself.
+            raise KeyboardInterrupt from None
+        if program.verdict:
+            raise BackendError(f"{backend} ended with the status {program.verdict}") from error
+        raise BackendError(f"{backend} failed with {type(error).__name__}: {error}") from error
+    if program.status == cp.OPTIMAL or program.verdict == "AlmostSolved":
+        return None
+    reason = f"{backend} ended with the status {program.verdict or program.status}"
+    if program.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        raise InfeasibleError(reason)
     if program.status not in cp.settings.SOLUTION_PRESENT:
-        raise BackendError(f"{backend} ended with the status {program.status}")
+        raise BackendError(reason)
+    return BackendError(reason)
+
+
+def check_options(backend: str, options: Mapping[str, Any]) -> None:
+    """Try the options on a tiny program, since back ends reject them in no common way.
+
+    Raises:
+        ValueError: If the back end rejects one.
+    """
+
+    def objection(some: Mapping[str, Any]) -> str | None:
+        x = cp.Variable(2)
+        program = Program(cp.Maximize(x[0]), [cp.SOC(cp.Constant(1), x)])
+        try:
+            solve_with(program, backend, some)
+        except BackendError as error:
+            # An answer, however poor, shows that the options were taken.
+            return str(error) if program.verdict is None else None
+        return None
+
+    if not options or not (whole := objection(options)):
+        return
+    # What fails without options too, such as a licence, is no fault of theirs.
+    harmless = (None, objection({}))
+    if whole in harmless:
+        return
+    for one in _one_by_one(options):
+        if (reason := objection(one)) not in harmless:
+            raise ValueError(f"options has {one}, which the back end rejects: {reason}")
+    raise ValueError(f"the back end rejects options={dict(options)} taken together: {whole}")
+
+
+def _one_by_one(options: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """Each option alone, and likewise each within a group such as `mosek_params`."""
+    for name, value in options.items():
+        for part in _one_by_one(value) if isinstance(value, Mapping) and value else [value]:
+            yield {name: part}
+
+
+def _verdict(solver: str, answer: Any) -> str:
+    """The status in a back end's raw answer, or "" where we do not know its place."""
+    if solver == cp.CLARABEL:
+        return str(answer.status)
+    if solver == cp.SCS:
+        return answer["info"]["status"]
+    if solver == cp.MOSEK and "task" in answer:
+        import mosek
+
+        code = answer["task"].getintinf(mosek.iinfitem.optimize_response)
+        return mosek.Env.getcodedesc(mosek.rescode(code))[0] if code else ""
+    return ""
 
 
 @functools.cache

@@ -13,6 +13,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 Unknowns = dict[str, Array]
 
+_COLUMNS_AT_ONCE = 256
+
 
 class Sizes(NamedTuple):
     """L, K, T, and the number M of beams in all."""
@@ -120,13 +122,22 @@ def coefficients(formulation: Formulation, at: Expansion) -> tuple[Float[Array, 
     Autodiff reads A off the cones, so it cannot disagree with the surrogates' slopes.
     """
 
-    def flat(vector: Float[Array, " V"]) -> tuple[Array, tuple[Array, Cones]]:
+    def flat(vector: Float[Array, " V"]) -> tuple[Array, Cones]:
         cones = formulation.cones(at, vector)
-        values = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(cones)])
-        return values, (values, cones)
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(cones)]), cones
 
-    matrix, (offset, cones) = jax.jacfwd(flat, has_aux=True)(jnp.zeros(formulation.width))
-    return jnp.column_stack([matrix, offset]), cones
+    width = formulation.width
+    offset, slope, cones = jax.linearize(flat, jnp.zeros(width), has_aux=True)
+    if width <= _COLUMNS_AT_ONCE:
+        columns = jax.vmap(slope)(jnp.eye(width))
+    else:
+        # All columns at once would have intermediates many times the size of the table.
+        blocks = jnp.arange(-(-width // _COLUMNS_AT_ONCE) * _COLUMNS_AT_ONCE)
+        columns = jax.lax.map(
+            lambda block: jax.vmap(slope)(jax.nn.one_hot(block, width, dtype=offset.dtype)),
+            blocks.reshape(-1, _COLUMNS_AT_ONCE),
+        ).reshape(-1, len(offset))[:width]
+    return jnp.column_stack([columns.T, offset]), cones
 
 
 def generic_expansion(sizes: Sizes, seed: int = 0) -> Expansion:

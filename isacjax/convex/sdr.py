@@ -4,6 +4,7 @@ With a covariance W_m in place of each x_m·x_mᴴ, and one for all radar beams 
 constraint is linear. The relaxation is tight for any number of targets: see `_rank_one_beams`.
 """
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -11,15 +12,16 @@ import cvxpy as cp
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from isacjax.convex.backends import BackendError, solve_with
+from isacjax.convex.backends import BackendError, InfeasibleError, Program, solve_with
+from isacjax.numerics.memory import require_memory
+from isacjax.numerics.precision import feasibility_tolerance
 
 BACKEND = "clarabel"
 
 _MOST_PASSES = 5
 _TOLERANCE = 2e-7
 _HOPELESS_EXCESS = 1.001
-# The back end factorises a dense block for each covariance, and needs some GB at this total.
-_MOST_BLOCK_ENTRIES = 200_000_000
+_FEASIBLE = feasibility_tolerance(np.float64)
 
 
 class _Limits(NamedTuple):
@@ -45,13 +47,15 @@ def optimal_beams(
 
     `rows` holds the K users' channels and then the targets'. Where the back end finds no
     such X, the one that needs the least power takes its place, cut down to ‖X‖ ≤ 1, if any does.
-    The flag beside X says whether it is the optimal one.
+    The flag beside X says whether it is optimal and meets the limits. If none does, and the
+    problem is not infeasible, a warning gives the back end's reason.
     """
     users = len(min_sinr)
+    shape = {"antennas": rows.shape[1], "users": users, "targets": len(rows) - users}
+    require_memory("the semidefinite relaxation", relaxation_memory(**shape), **shape)
     # Power outside the span of the channels reaches nobody.
     basis = np.linalg.svd(rows, full_matrices=False)[2].conj().T
     rows = rows @ basis
-    _check_size(users, rows.shape[1])
     limits = _limits(noise, min_sinr, max_leakage)
 
     # Interference may have to be 1e-10 of a signal, which is below the back end's tolerance.
@@ -59,30 +63,40 @@ def optimal_beams(
     strength = (np.abs(rows) ** 2).sum(1) + noise
     guess = np.append(np.sqrt(noise * strength)[:users], strength[users:])
     sizes = np.minimum(*limits.sides(np.tile(guess[:, None], users + 1)))
+    proven, failure = False, None
     for _ in range(_MOST_PASSES):
         sizes = np.maximum(sizes, np.abs(limits.floor))
-        optimal = _solve_relaxation(rows, limits, sizes, least_power=False)
-        # This one is well posed even where the power barely suffices.
-        factors = optimal or _solve_relaxation(rows, limits, sizes, least_power=True)
-        if factors is None:
-            return
+        optimal, failure = _solve_relaxation(rows, limits, sizes, least_power=False)
+        factors, infeasible = optimal, isinstance(failure, InfeasibleError)
+        if not optimal:
+            # This one is well posed even where the power barely suffices.
+            factors, second = _solve_relaxation(rows, limits, sizes, least_power=True)
+            infeasible |= isinstance(second, InfeasibleError)
+        if not factors:
+            break
         beams = _rank_one_beams(rows[:users], factors)
         excess = max(1.0, float(np.linalg.norm(beams)))
-        yield basis @ beams / excess, optimal is not None
         power = np.abs(rows @ beams / excess) ** 2
         sizes, harmful = limits.sides(np.column_stack([power[:, :users], power[:, users:].sum(1)]))
-        is_accurate = (harmful <= sizes * (1 + _TOLERANCE)).all()
+        feasible = (harmful <= sizes * (1 + _FEASIBLE)).all()
+        infeasible &= not feasible
+        if failure is None and not feasible:
+            failure = BackendError(f"{BACKEND}'s answer is too inexact to meet the limits")
+        proven |= failure is None
+        yield basis @ beams / excess, failure is None
+        is_accurate = failure is None and (harmful <= sizes * (1 + _TOLERANCE)).all()
         if is_accurate if optimal else excess > _HOPELESS_EXCESS:
             return
+    if not (proven or infeasible):
+        warnings.warn(f"the semidefinite relaxation gave up: {failure}", RuntimeWarning, 2)
 
 
-def _check_size(users: int, dimension: int) -> None:
-    if (users + 1) * (dimension * (2 * dimension + 1)) ** 2 > _MOST_BLOCK_ENTRIES:
-        raise ValueError(
-            f"the semidefinite relaxation for {users} users, whose channels span {dimension} "
-            "dimensions with the targets', is past its size limit (about 32 of each): "
-            "use solver=isacjax.InteriorPoint()"
-        )
+def relaxation_memory(antennas: int, users: int, targets: int) -> float:
+    """Bytes at the peak of a pass, with every limit in force. The factors are measured."""
+    dimension = min(antennas, users + targets)
+    block, limits = dimension * (2 * dimension + 1), users + (users + 1) * targets
+    # Clarabel factorises a dense block for each covariance, and each limit reads all of them.
+    return (users + 1) * block * (50.0 * block + 250 * limits) + 1000 * limits
 
 
 def _limits(noise: np.ndarray, min_sinr: np.ndarray, max_leakage: np.ndarray) -> _Limits:
@@ -105,8 +119,8 @@ def _solve_relaxation(
     limits: _Limits,
     sizes: Float[np.ndarray, " J"],
     least_power: bool,
-) -> list[Complex[np.ndarray, "L L"]] | None:
-    """Factors F_m of the optimal covariances F_m·F_mᴴ."""
+) -> tuple[list[Complex[np.ndarray, "L L"]], BackendError | None]:
+    """Factors F_m of the covariances F_m·F_mᴴ, if any, and any reason why they are not optimal."""
     dimension = rows.shape[1]
     targets = slice(limits.weights.shape[1] - 1, None)
     gain_unit = (np.abs(rows[targets]) ** 2).sum(1).min() or 1
@@ -131,11 +145,11 @@ def _solve_relaxation(
     if len(sizes):
         constraints.append(sum(a @ entries for a, entries in margins) >= limits.floor / sizes)
     try:
-        solve_with(cp.Problem(goal, constraints), BACKEND, {"max_threads": 1})
-    except BackendError:
-        return None
+        doubt = solve_with(Program(goal, constraints), BACKEND, max_threads=1)
+    except BackendError as error:
+        return [], error
     pairs = zip(stretches, variables, strict=True)
-    return [stretch @ _complex_factor(np.asarray(variable.value)) for stretch, variable in pairs]
+    return [stretch @ _complex_factor(np.asarray(each.value)) for stretch, each in pairs], doubt
 
 
 def _power_map(rows: Complex[np.ndarray, "R L"]) -> Float[np.ndarray, "R 4*L*L"]:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Complex, Float
 
-from isacjax.convex.backends import BackendError, solve_with
+from isacjax.convex.backends import BackendError, Program, solve_with
 from isacjax.convex.formulation import (
     Cones,
     Expansion,
@@ -62,7 +62,7 @@ class Subproblem:
         self.cones = _cones(layout, self.pattern, entries, self.unknowns)
         real, imag = self.reflection[0], self.reflection[1]
         moves = self.unknowns[:links] - offset
-        self.program = cp.Problem(
+        self.program = Program(
             cp.Maximize(cp.sum(self.cones.objective) + push @ cp.hstack([real, imag])),
             [
                 moves[0::2] == cascade @ cp.hstack([real, -imag]),
@@ -99,19 +99,22 @@ class Subproblem:
 
     def solve(
         self, values: list[np.ndarray], backend: str, options: Mapping[str, Any]
-    ) -> tuple[Float[np.ndarray, " V"], Complex[np.ndarray, " N"]]:
-        """The unknowns and θ. Threads take turns, since they share the parameters."""
+    ) -> tuple[Float[np.ndarray, " V"], Complex[np.ndarray, " N"], BackendError | None]:
+        """The unknowns, θ, and any reason why they are not optimal.
+
+        Threads take turns, since they share the parameters.
+        """
         if not all(np.isfinite(value).all() for value in values):
             raise BackendError("the subproblem's data are not finite")
         with self.lock:
             for parameter, value in zip(self.parameters, values, strict=True):
                 parameter.save_value(value)
             defaults = _SETTINGS.get(backend, {}) | {"ignore_dpp": self.pairs > _MOST_PAIRS}
-            solve_with(self.program, backend, options, **defaults)
+            doubt = solve_with(self.program, backend, options, **defaults)
             unknowns, parts = np.array(self.unknowns.value), np.array(self.reflection.value)
         if not (np.isfinite(unknowns).all() and np.isfinite(parts).all()):
             raise BackendError(f"{backend} returned values that are not finite")
-        return unknowns, parts[0] + 1j * parts[1]
+        return unknowns, parts[0] + 1j * parts[1], doubt
 
 
 @functools.lru_cache(maxsize=16)

@@ -115,5 +115,5 @@ def test_a_wrong_reflection_is_named(reflection, message):
 
 
 def test_a_program_too_large_for_memory_is_refused():
-    with pytest.raises(ValueError, match=r"size limit.*InteriorPoint"):
+    with pytest.raises(ValueError, match=r"size limit.*Auto"):
         next(optimal_beams(np.eye(49, 48), np.ones(49), np.ones(48), np.ones(48)))

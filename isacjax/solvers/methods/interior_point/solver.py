@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from isacjax.model.design import Design
 from isacjax.model.metrics import has_valid_data
 from isacjax.model.problem import EXTENSIONS, Problem
+from isacjax.numerics.memory import require_memory, sizes_of
 from isacjax.numerics.precision import in_float64, with_precision
 from isacjax.numerics.validation import whole_number
 from isacjax.solvers.base import Outcome, Request, Solver
@@ -21,8 +22,6 @@ from isacjax.solvers.methods.interior_point.multistart import optimise
 from isacjax.solvers.methods.interior_point.sensitivity import Results, pull_back
 
 MOST_STARTS = 4096
-# The Newton system is dense: 512 MiB a copy at this size.
-MOST_UNKNOWNS = 8192
 
 
 class InteriorPoint(Solver):
@@ -51,14 +50,26 @@ class InteriorPoint(Solver):
         self.starts = whole_number("starts", starts, 1, MOST_STARTS)
 
     def run(self, problem: Problem, request: Request) -> Outcome:
-        channels = problem.channels
-        unknowns = 2 * channels.antennas * (channels.users + channels.targets + beam_count(problem))
-        if unknowns > MOST_UNKNOWNS:
-            raise ValueError(
-                f"2 × antennas × (users + targets + beams) is {unknowns:,}, "
-                f"past InteriorPoint's size limit of {MOST_UNKNOWNS:,}"
-            )
+        _check_size(problem, self.starts, gradient=False)
         return _solve(self.starts, request.max_steps, problem, request.init, request.key)
+
+
+def _check_size(problem: Problem, starts: int, gradient: bool) -> None:
+    """The Newton system is dense. The factors are measured, from XLA's plan of its buffers."""
+    sizes = sizes_of(problem.channels)
+    antennas, users, targets, elements = sizes.values()
+    rows, beams, limits = users + targets, beam_count(problem), (users + 1) * (targets + 1)
+    unknowns = 2 * antennas * (rows + beams)
+    numbers = unknowns * (2.5 * unknowns + 3 * limits) + 10 * (rows * antennas + 3) * elements
+    numbers += 6 * starts * (targets + antennas * beams)
+    if gradient:
+        numbers += 4 * (unknowns + 2 * antennas * rows + limits) ** 2
+        numbers += 8 * unknowns * beams * (antennas * rows + limits)
+    if any(
+        part is not None for part in (problem.objective, problem.constraints, problem.user_error)
+    ):
+        numbers += unknowns * (4 * unknowns + 11 * rows * beams)  # Hessians by autodiff.
+    require_memory("InteriorPoint" + "'s gradient" * gradient, 8 * numbers, **sizes)
 
 
 def _forward(
@@ -78,7 +89,8 @@ def _forward(
     return outcome, (problem, *solved)
 
 
-def _backward(_starts: int, _max_steps: int, saved: Any, cotangent: Any) -> tuple[Any, None, None]:
+def _backward(starts: int, _max_steps: int, saved: Any, cotangent: Any) -> tuple[Any, None, None]:
+    _check_size(saved[0], starts, gradient=True)
     dtype = saved[0].power.dtype
 
     @in_float64

@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from isacjax.model.design import Design
+from isacjax.model.problem import Problem
 from isacjax.model.streams import own_sinr, received_power, stream_sinr
 from isacjax.numerics.complex_math import abs2, nonzero, unit_phasor
-from isacjax.solvers.base import Request
+from isacjax.numerics.memory import require_memory, sizes_of
+from isacjax.solvers.base import Outcome, Request
 from isacjax.solvers.methods.penalty_ao import blocks
 from isacjax.solvers.methods.scaling import Scaled
 from isacjax.solvers.methods.starts import generator, random_reflection
@@ -54,6 +56,11 @@ class PenaltyAO(SteppingSolver):
     def backend_name(self) -> str:
         return "jax"
 
+    def run(self, problem: Problem, request: Request) -> Outcome:
+        sizes = sizes_of(problem.channels)
+        require_memory("PenaltyAO", step_memory(**sizes), **sizes)
+        return super().run(problem, request)
+
     def iterates(self, scaled: Scaled, request: Request) -> Iterates:
         for point in _starts(scaled, request):
             for penalty in _PENALTIES:
@@ -70,6 +77,13 @@ class PenaltyAO(SteppingSolver):
             if room >= 0:
                 break
         return "stalled"
+
+
+def step_memory(antennas: int, users: int, targets: int, elements: int) -> float:
+    """Bytes at the peak of a step, mostly for the matrix of the θ update and its Gram matrix."""
+    amplitudes = (users + targets) * (users + min(targets, antennas))
+    links = (users + (targets + 2) * antennas) * elements
+    return 56.0 * amplitudes * elements + 80 * min(amplitudes, elements) ** 2 + 56 * links
 
 
 def _starts(scaled: Scaled, request: Request) -> Iterator[Point]:

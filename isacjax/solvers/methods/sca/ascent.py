@@ -22,6 +22,8 @@ _MOST_REJECTIONS = 8
 _MOST_FEASIBILITY_STEPS = 80
 _LEAST_GAIN_WEIGHT = 1e-3
 _NO_SLACK = 1e-7
+# From a local optimum a step leads back to it. One that loses more than this share shows nothing.
+_MOST_LOSS = 1e-2
 
 
 class Point(NamedTuple):
@@ -46,6 +48,7 @@ class Ascent:
         self.cascade, self.sizes = scaled.cascade(), np.asarray(_row_sizes(scaled))
         self.least_push = family.regulariser_weight(scaled.elements)
         self.push, self.margin = self.least_push, MARGIN
+        # Why the last subproblem has no optimal solution. A guess is still tried as a step.
         self.failure: BackendError | None = None
 
     def run(self, start: Start, hopeless: Callable[[list[float]], bool]) -> Steps:
@@ -104,8 +107,14 @@ class Ascent:
                 slack_weight *= 10
             at_rest = not momentum and candidate.feasible and point is not candidate
             rise = gains[-1] - gains[-1 - _WINDOW] if len(gains) > _WINDOW else np.inf
-            if at_rest or rise <= self.family.tolerance * point.gain or hopeless(gains):
-                return "converged"
+            if hopeless(gains):
+                return "stalled"
+            if at_rest or rise <= self.family.tolerance * point.gain:
+                if self.failure is None:
+                    lost = at_rest and candidate.gain < (1 - _MOST_LOSS) * point.gain
+                    return "stalled" if lost else "converged"
+                if at_rest:
+                    return "backend_failed"
         return "stalled"
 
     def _step(
@@ -120,12 +129,12 @@ class Ascent:
         values = self.subproblem.values(
             table, self.cascade, scaled.direct - at.rows, 2 * self.push * reflection
         )
-        self.failure = None
         try:
-            vector, relaxed = self.subproblem.solve(values, self.backend, self.options)
+            vector, relaxed, doubt = self.subproblem.solve(values, self.backend, self.options)
         except BackendError as error:
             self.failure = error
             return None
+        self.failure = doubt
         unknowns = self.formulation.unpack(vector)
         beams = beams + as_complex(unknowns["beams"])
         point = self._judged(beams / max(1, np.linalg.norm(beams)), np.exp(1j * np.angle(relaxed)))

@@ -4,20 +4,23 @@ import functools
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from isacjax.model.problem import Problem
-from isacjax.numerics.memory import require_memory
+from isacjax.numerics.memory import require_memory, sizes_of
 from isacjax.numerics.validation import unknown_word
 from isacjax.solvers.base import Outcome, Request
 from isacjax.solvers.methods import starts
 from isacjax.solvers.methods.sca.size import step_memory
 from isacjax.solvers.methods.scaling import Scaled
 from isacjax.solvers.stepping import Iterate, Iterates, SteppingSolver
+
+if TYPE_CHECKING:
+    from isacjax.solvers.methods.sca.ascent import Ascent, Point
 
 _STARTS = ("focused", "random")
 _RANDOM_STARTS = 3
@@ -45,7 +48,8 @@ class SCA(SteppingSolver):
             of any installed cvxpy solver of second-order cone programs.
         start: `"focused"` for the surface focused on the targets, with zero-forcing beams.
             `"random"` for the paper's random start, drawn from the `key` of `solve`.
-        options: Keywords for the back end, as `cvxpy.Problem.solve` takes them.
+        options: Keywords for the back end, as `cvxpy.Problem.solve` takes them. `solve` raises
+            a `ValueError` that names any which the back end rejects.
 
     Raises:
         ValueError: If a setting is unknown, or the back end is not installed or not licensed.
@@ -87,17 +91,28 @@ class SCA(SteppingSolver):
         return choose_backend(self.backend)
 
     def run(self, problem: Problem, request: Request) -> Outcome:
-        channels = problem.channels
-        sizes = channels.antennas, channels.users, channels.targets, channels.elements
-        require_memory("SCA", step_memory(self.surrogates, *sizes), *sizes)
+        sizes = sizes_of(problem.channels)
+        require_memory("SCA", step_memory(self.surrogates, **sizes), **sizes)
         return super().run(problem, request)
 
     def iterates(self, scaled: Scaled, request: Request) -> Iterates:
-        from isacjax.solvers.methods.sca.ascent import Ascent, Point
+        from isacjax.convex.backends import check_options
+        from isacjax.solvers.methods.sca.ascent import Ascent
         from isacjax.solvers.methods.sca.families import FAMILIES
 
-        scaled, family = jax.device_get(scaled), FAMILIES[self.surrogates]
-        ascent = Ascent(scaled, family, self.backend_name(), dict(self.options))
+        backend, options = self.backend_name(), dict(self.options)
+        check_options(backend, options)
+        ascent = Ascent(jax.device_get(scaled), FAMILIES[self.surrogates], backend, options)
+        try:
+            status = yield from self._climbs(ascent, request)
+        finally:  # The reason is due even if max_steps or time_limit ends the solve.
+            if ascent.failure is not None:
+                warnings.warn(f"SCA's back end gave up: {ascent.failure}", RuntimeWarning, 2)
+        return status if ascent.failure is None else "backend_failed"
+
+    def _climbs(self, ascent: "Ascent", request: Request) -> Iterates:
+        """Each start in turn. The status is that of the one that gave the best design."""
+        scaled, family = ascent.scaled, ascent.family
         has_rivals = not family.as_written and request.init is None and self.start == "focused"
         best: Point | None = None
         status = "no_feasible_design"
@@ -122,11 +137,7 @@ class SCA(SteppingSolver):
                 )
                 if status == "backend_failed" or not searching:
                     break
-        if ascent.failure is None:
-            return status
-        if best is None:
-            warnings.warn(f"SCA's back end gave up: {ascent.failure}", RuntimeWarning, 2)
-        return "backend_failed"
+        return status
 
     def _starts(self, scaled: Scaled, request: Request, radar_beams: int) -> Iterator[starts.Start]:
         rng = starts.generator(request.key)
@@ -150,7 +161,10 @@ def _focused_starts(scaled: Scaled) -> int:
 
 
 def _hopeless(to_beat: float, gains: list[float]) -> bool:
-    return len(gains) > 2 and gains[-1] + _HORIZON * (gains[-1] - gains[-2]) < _LEAD * to_beat
+    """A rival that has taken the lead is never hopeless: it has yet to converge."""
+    if len(gains) < 3 or gains[-1] >= to_beat:
+        return False
+    return gains[-1] + _HORIZON * (gains[-1] - gains[-2]) < _LEAD * to_beat
 
 
 _beams_of = jax.jit(Scaled.beams_of, static_argnums=2)
