@@ -3,12 +3,22 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from isacjax import objectives, scenarios
+from isacjax import objectives, scenarios, surfaces
 from isacjax.model.bound import upper_bound
-from isacjax.model.channels import Channels, EffectiveChannels
+from isacjax.model.channels import Channels
 from isacjax.model.design import Design
-from isacjax.model.metrics import beampattern_gain, leakage, sinr, violation, worst_case_sinr
+from isacjax.model.effective import EffectiveChannels
+from isacjax.model.metrics import (
+    beampattern_gain,
+    leakage,
+    rate,
+    receive_filters,
+    sinr,
+    violation,
+    worst_case_sinr,
+)
 from isacjax.model.problem import Problem
+from isacjax.model.radar import Radar, crb, radar_sinr
 from isacjax.model.units import db, dbm, to_db, to_dbm
 from isacjax.numerics.cache import cache_compilations
 from isacjax.scenarios.paper import paper_problem
@@ -39,6 +49,7 @@ __all__ = [
     "NoFeasibleDesignError",
     "PenaltyAO",
     "Problem",
+    "Radar",
     "RandomPhases",
     "ShadowPrices",
     "Solution",
@@ -47,6 +58,7 @@ __all__ = [
     "beampattern_gain",
     "cache_compilations",
     "check_surrogate",
+    "crb",
     "db",
     "dbm",
     "experiments",
@@ -59,10 +71,14 @@ __all__ = [
     "objectives",
     "paper_problem",
     "plot",
+    "radar_sinr",
+    "rate",
+    "receive_filters",
     "save",
     "scenarios",
     "sinr",
     "solve",
+    "surfaces",
     "surrogates",
     "sweep",
     "to_db",

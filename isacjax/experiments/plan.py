@@ -17,7 +17,8 @@ from isacjax.io.link_search import ArgumentsNeededError
 from isacjax.io.link_spelling import parse_link
 from isacjax.io.problems import load_problem
 from isacjax.model.channels import LINK_AXES
-from isacjax.model.problem import Problem, used_extensions
+from isacjax.model.features import used_extensions
+from isacjax.model.problem import Problem
 
 
 class Plan:

@@ -11,6 +11,7 @@ from isacjax.io.atomic import atomic_write, check_writable
 from isacjax.io.formats.npz import write_npz
 from isacjax.io.formats.variables import MAX_ENTRIES, FilePath, check_path
 from isacjax.io.own_format import DRAWS_KEY, FORMAT_VERSION, FUNCTION_KEYS, VERSION_KEY
+from isacjax.model.channels import LINK_AXES
 from isacjax.model.design import Design
 from isacjax.model.problem import RANGES, Problem
 from isacjax.numerics.validation import is_traced
@@ -77,7 +78,7 @@ def _fields(module: Any, prefix: str = "") -> dict[str, Any]:
 
 def _problem_entries(problem: Problem) -> dict[str, Any]:
     return {
-        **_fields(problem.channels),
+        **{name: getattr(problem.channels, name) for name in LINK_AXES},
         **{name: getattr(problem, name) for name in (*RANGES, "phase_bits")},
         **{key: True for name, key in FUNCTION_KEYS.items() if getattr(problem, name) is not None},
     }

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 import isacjax.surrogates  # noqa: F401  # Here, since its import must not happen within a trace.
 from isacjax.model.design import Design
+from isacjax.model.features import used_extensions
 from isacjax.model.metrics import has_valid_data
-from isacjax.model.problem import Problem, check_design, used_extensions
+from isacjax.model.problem import Problem, check_design
 from isacjax.numerics.complex_math import abs2, unit_phasor
 from isacjax.numerics.precision import with_precision
 from isacjax.solvers.methods.scaling import scale

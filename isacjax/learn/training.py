@@ -17,7 +17,8 @@ from isacjax.io.formats.variables import FilePath
 from isacjax.learn import losses
 from isacjax.learn.checkpoint import Checkpoint, State, Weights, fingerprint
 from isacjax.learn.network import ROTATIONS, WarmStart, require_served
-from isacjax.model.problem import Problem, used_extensions
+from isacjax.model.features import used_extensions
+from isacjax.model.problem import Problem
 from isacjax.numerics.precision import with_precision
 from isacjax.numerics.validation import random_key, require_type, unknown_word, whole_number
 

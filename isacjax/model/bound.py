@@ -1,9 +1,12 @@
 """How much gain the surface could give if there were no users."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from isacjax.model.channels import Channels
 from isacjax.model.problem import Problem, check_problem
 from isacjax.numerics.complex_math import abs2, nonzero, safe_sqrt, unit_phasor
 
@@ -11,15 +14,27 @@ from isacjax.numerics.complex_math import abs2, nonzero, safe_sqrt, unit_phasor
 def upper_bound(problem: Problem) -> Float[Array, ""]:
     """A gain in watts that no design exceeds, whatever its SINR and leakage.
 
-    With A = diag(irs_targets[t]) · bs_irs, every d > 0 gives
-    ‖θᵀA‖² ≤ Σ_n d_n · λ_max(Aᴴ diag(d)⁻¹ A). The bound is the power times the least of these
-    over the targets, with d taken from the surface focused on that target. It is 0 without targets.
+    Let A's rows be a target's channels by way of each element, and its direct one. Every d > 0
+    gives ‖θᵀA‖² ≤ Σ_n d_n · λ_max(Aᴴ diag(d)⁻¹ A) for all |θ_n| ≤ 1. The bound is the power times
+    the least of these over the targets, each on its best subcarrier, with d taken from the surface
+    focused on it. It is 0 without targets.
+
+    Raises:
+        ValueError: For a surface that amplifies or is not diagonal.
     """
     check_problem(problem)
-    channels = problem.channels
-    if channels.targets == 0:
+    if not has_upper_bound(problem):
+        raise ValueError(
+            f"upper_bound cannot honour the problem's surface ({type(problem.surface).__name__}): "
+            "it holds for diagonal surfaces that do not amplify, such as Passive, Lossy and Star"
+        )
+    if problem.channels.targets == 0:
         return 0 * problem.power
-    return problem.power * _channel_bounds(channels.irs_targets, channels.bs_irs).min()
+    return problem.power * _channel_bound(problem.channels)
+
+
+def has_upper_bound(problem: Problem) -> bool:
+    return problem.surface.diagonal and not problem.surface.amplifies
 
 
 def focus(cascade: Complex[Array, "N L"], iterations: int) -> Complex[Array, " N"]:
@@ -33,12 +48,32 @@ def focus(cascade: Complex[Array, "N L"], iterations: int) -> Complex[Array, " N
     return jax.lax.fori_loop(0, iterations, align, unit_phasor(cascade @ strongest).conj())
 
 
+def paths_to(channels: Channels, receivers: str, index: Any) -> Complex[Array, "*F P L"]:
+    """One receiver's channels by way of each element, and last its direct one if it has any.
+
+    Of a user with several antennas, the first stands for all.
+    """
+
+    def own(name: str) -> Any:
+        if (link := channels.links.get(f"{name}_{receivers}")) is None:
+            return None
+        link = link[:, index] if channels.subcarriers else link[index]
+        if "A" not in channels.axes(f"{name}_{receivers}"):
+            return link
+        return link[:, 0] if channels.subcarriers else link[0]
+
+    direct, via, cascade = own("bs"), own("irs"), own("cascaded")
+    if via is not None:
+        cascade = via[..., None] * channels.bs_irs
+    elif cascade is None:
+        shape = (*channels.carrier_shape, channels.elements, channels.antennas)
+        cascade = jnp.zeros(shape, channels.dtype)
+    return cascade if direct is None else jnp.concatenate([cascade, direct[..., None, :]], -2)
+
+
 @jax.jit
-def _channel_bounds(
-    irs_targets: Complex[Array, "T N"], bs_irs: Complex[Array, "N L"]
-) -> Float[Array, " T"]:
-    def bound(steering: Complex[Array, " N"]) -> Float[Array, ""]:
-        cascade = steering[:, None] * bs_irs
+def _channel_bound(channels: Channels) -> Float[Array, ""]:
+    def bound(cascade: Complex[Array, "P L"]) -> Float[Array, ""]:
         size = nonzero(jax.lax.stop_gradient(jnp.abs(cascade).max()))
         cascade = cascade / size
         channel = focus(cascade, 200) @ cascade
@@ -48,4 +83,8 @@ def _channel_bounds(
         gram = cascade.conj().T @ (cascade / nonzero(weights)[:, None])
         return weights.sum() * jnp.linalg.eigvalsh(gram)[-1] * size * size
 
-    return jax.lax.map(bound, irs_targets)
+    def at_target(index: Array) -> Float[Array, ""]:
+        paths = paths_to(channels, "targets", index)
+        return jax.lax.map(bound, paths).max() if channels.subcarriers else bound(paths)
+
+    return jax.lax.map(at_target, jnp.arange(channels.targets)).min()

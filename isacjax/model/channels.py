@@ -1,152 +1,224 @@
-"""The four links between base station, surface, users and targets."""
+"""The links between base station, surface and receivers."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from isacjax.numerics.validation import numeric, require, to_jax
+from isacjax.model.effective import EffectiveChannels
+from isacjax.model.links import (
+    AXIS_NAMES,
+    LINKS,
+    RECEIVERS,
+    SIZE_LIMITS,
+    check_link_shapes,
+    check_sizes,  # noqa: F401
+    link_axes,
+)
+from isacjax.model.surface import Passive, Reflection, Surface
+from isacjax.numerics.complex_math import abs2, gram
+from isacjax.numerics.linear import product
+from isacjax.numerics.validation import numeric, require, to_jax, unknown_word, whole_number
 
-LINK_AXES = {"bs_irs": "NL", "bs_users": "KL", "irs_users": "KN", "irs_targets": "TN"}
-AXIS_NAMES = {"N": "elements", "L": "antennas", "K": "users", "T": "targets"}
-SIZE_LIMITS = {"N": 2**20, "L": 256, "K": 256, "T": 4096}
-# Solvers hold the cascaded channel, of (K + T)·L·N complex entries: 2 GiB at this limit.
-MAX_CASCADE_ENTRIES = 2**27
-
-Shapes = Mapping[str, tuple[int, ...]]
-
-
-class EffectiveChannels(eqx.Module):
-    """The channels that the base station sees through a given reflection.
-
-    Attributes:
-        users: The rows h_k, shape (K, L).
-        targets: The rows g_t, shape (T, L).
-    """
-
-    users: Complex[Array, "K L"]
-    targets: Complex[Array, "T L"]
+# To be removed, with the two imports above, once nothing imports them from here.
+LINK_AXES = dict(list(LINKS.items())[:4])
 
 
 class Channels(eqx.Module):
-    """Amplitude gains of the links, for L antennas, N elements, K users and T targets.
+    """Amplitude gains of the links, for L antennas, N elements, K users, T targets and E others.
 
-    Channels are rows, and nothing is conjugated:
+    Channels are rows, and nothing is conjugated. For users, and likewise for the others:
 
-        h_k = bs_users[k] + irs_users[k] · diag(θ) · bs_irs
-        g_t = irs_targets[t] · diag(θ) · bs_irs
+        h_k = bs_users[k] + irs_users[k] · Φ · bs_irs,  or  bs_users[k] + θ · cascaded_users[k]
+
+    A link that is left out is zero, and its attribute is None. Without a link to or from the
+    surface, N is 0. For one target or eavesdropper, the first axis may be left out.
 
     Args:
         bs_irs: Base station to surface, shape (N, L).
-        bs_users: Base station to users, shape (K, L). All zeros if the path is blocked.
+        bs_users: Base station to users, shape (K, L).
         irs_users: Surface to users, shape (K, N).
-        irs_targets: Surface to targets, shape (T, N), or (N,) for one. Leave it out of a
-            communication-only problem.
+        irs_targets: Surface to targets, shape (T, N).
+        bs_targets: Base station to targets, shape (T, L).
+        bs_eavesdroppers: Shape (E, L). If there are any, leakage is measured at them alone.
+        irs_eavesdroppers: Shape (E, N).
+        cascaded_users: Base station to users by way of each element, shape (K, N, L).
+        cascaded_targets: Shape (T, N, L).
+        cascaded_eavesdroppers: Shape (E, N, L).
+        user_antennas: A. The users' links then have shape (K, A, ...).
+        subcarriers: F. Every link then has a leading axis F.
 
     Raises:
-        ValueError: If shapes disagree, an entry is not finite or a size is past its limit.
+        ValueError: If shapes disagree, a path is given twice, an entry is not finite or a size is
+            past its limit.
     """
 
-    bs_irs: Complex[Array, "N L"]
-    bs_users: Complex[Array, "K L"]
-    irs_users: Complex[Array, "K N"]
-    irs_targets: Complex[Array, "T N"]
+    bs_irs: Complex[Array, "N L"] | Any
+    bs_users: Complex[Array, "K L"] | Any
+    irs_users: Complex[Array, "K N"] | Any
+    irs_targets: Complex[Array, "T N"] | Any
+    bs_targets: Complex[Array, "T L"] | Any
+    bs_eavesdroppers: Complex[Array, "E L"] | Any
+    irs_eavesdroppers: Complex[Array, "E N"] | Any
+    cascaded_users: Complex[Array, "K N L"] | Any
+    cascaded_targets: Complex[Array, "T N L"] | Any
+    cascaded_eavesdroppers: Complex[Array, "E N L"] | Any
+    user_antennas: int | None = eqx.field(static=True)
+    subcarriers: int | None = eqx.field(static=True)
 
-    def __init__(self, bs_irs: Any, bs_users: Any, irs_users: Any, irs_targets: Any = None) -> None:
-        given = {"bs_irs": bs_irs, "bs_users": bs_users, "irs_users": irs_users}
-        if irs_targets is not None:
-            targets = numeric("irs_targets", irs_targets)
-            given["irs_targets"] = targets[None] if targets.ndim == 1 else targets
-        links = {name: numeric(name, value) for name, value in given.items()}
-        check_link_shapes({name: link.shape for name, link in links.items()})
-        links.setdefault("irs_targets", np.zeros((0, len(links["bs_irs"]))))
-        for name, link in links.items():
-            require(name, link, np.isfinite, "finite (no NaN or infinity)")
-            setattr(self, name, to_jax(name, link, complex))
+    def __init__(
+        self,
+        bs_irs: Any = None,
+        bs_users: Any = None,
+        irs_users: Any = None,
+        irs_targets: Any = None,
+        *,
+        bs_targets: Any = None,
+        bs_eavesdroppers: Any = None,
+        irs_eavesdroppers: Any = None,
+        cascaded_users: Any = None,
+        cascaded_targets: Any = None,
+        cascaded_eavesdroppers: Any = None,
+        user_antennas: int | None = None,
+        subcarriers: int | None = None,
+    ) -> None:
+        given = locals()
+        for axis in "AF":
+            name = AXIS_NAMES[axis]
+            size = given[name]
+            setattr(
+                self, name, size if size is None else whole_number(name, size, 1, SIZE_LIMITS[axis])
+            )
+        declared = self.user_antennas, self.subcarriers
+        links = {name: numeric(name, given[name]) for name in LINKS if given[name] is not None}
+        for name, link in list(links.items()):
+            axes = link_axes(name, *declared)
+            if axes[0] in "TE" and link.ndim == len(axes) - 1:
+                links[name] = link[None]
+            elif (
+                LINKS[name][0] in "TE" and link.ndim == len(axes) and not link.shape[axes[0] == "F"]
+            ):
+                del links[name]
+        sizes = check_link_shapes({name: link.shape for name, link in links.items()}, *declared)
+        if "bs_irs" in links and "T" not in sizes:
+            links["irs_targets"] = np.zeros((*links["bs_irs"].shape[:-2], 0, sizes["N"]))
+        for name in LINKS:
+            if name in links:
+                require(name, links[name], np.isfinite, "finite (no NaN or infinity)")
+            setattr(self, name, to_jax(name, links[name], complex) if name in links else None)
+
+    def replace(self, **changes: Any) -> "Channels":
+        """A checked copy with other arguments. None takes a link away."""
+        declared: Any = {"user_antennas": self.user_antennas, "subcarriers": self.subcarriers}
+        for name in changes.keys() - {*LINKS, *declared}:
+            raise TypeError(unknown_word("argument of Channels", name, [*LINKS, *declared]))
+        return Channels(**self.links | declared | changes)
+
+    @property
+    def links(self) -> dict[str, Complex[Array, "..."]]:
+        """The links that are there, by name."""
+        present = {name: getattr(self, name) for name in LINKS}
+        return {name: link for name, link in present.items() if link is not None and link.size}
 
     @property
     def elements(self) -> int:
         """N, the number of surface elements."""
-        return self.bs_irs.shape[-2]
+        return self._size("N")
 
     @property
     def antennas(self) -> int:
         """L, the number of base station antennas."""
-        return self.bs_irs.shape[-1]
+        return self._size("L")
 
     @property
     def users(self) -> int:
         """K, the number of users."""
-        return self.bs_users.shape[-2]
+        return self._size("K")
 
     @property
     def targets(self) -> int:
         """T, the number of targets."""
-        return self.irs_targets.shape[-2]
+        return self._size("T")
 
-    def effective(self, reflection: Complex[Array, " N"]) -> EffectiveChannels:
-        """The users' and targets' channels through the surface set to `reflection`."""
-        return EffectiveChannels(
-            users=self.bs_users + (self.irs_users * reflection) @ self.bs_irs,
-            targets=(self.irs_targets * reflection) @ self.bs_irs,
-        )
+    @property
+    def eavesdroppers(self) -> int:
+        """E, the number of eavesdroppers apart from the targets."""
+        return self._size("E")
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes that `jax.vmap` gave every link; () for one draw."""
+        name, link = next(iter(self.links.items()))
+        return link.shape[: -len(self.axes(name))]
 
-def check_link_shapes(shapes: Shapes) -> None:
-    """Raise unless the shapes are those of one set of channels, within the size limits."""
-    for name, shape in shapes.items():
-        if len(shape) != 2 or 0 in shape[name == "irs_targets" :]:
-            hint = "; for a batch of draws, use jax.vmap" if len(shape) > 2 else ""
-            raise ValueError(f"{name} must be a matrix of shape {_axes(name)}, got {shape}{hint}")
-    sizes = _agreed_sizes(shapes)
-    if sizes is None:
-        raise ValueError(_explain_disagreement(shapes))
-    check_sizes(sizes)
+    @property
+    def carrier_shape(self) -> tuple[int, ...]:
+        """(F,) with subcarriers, and () without."""
+        return (self.subcarriers,) if self.subcarriers else ()
 
+    @property
+    def dtype(self) -> Any:
+        return next(iter(self.links.values())).dtype
 
-def check_sizes(sizes: Mapping[str, int]) -> None:
-    """Raise if N, L, K or T, or their product, is past its limit."""
-    for axis, size in sizes.items():
-        if size > SIZE_LIMITS[axis]:
-            links = ", ".join(name for name, axes in LINK_AXES.items() if axis in axes)
-            raise ValueError(
-                f"{AXIS_NAMES[axis]} ({axis} of {links}) is {size:,}, "
-                f"past the size limit of {SIZE_LIMITS[axis]:,}"
-            )
-    entries = (sizes["K"] + sizes.get("T", 0)) * sizes["L"] * sizes["N"]
-    if entries > MAX_CASCADE_ENTRIES:
-        raise ValueError(
-            f"(users + targets) × antennas × elements is {entries:,}, "
-            f"past the size limit of {MAX_CASCADE_ENTRIES:,}"
-        )
+    def axes(self, name: str) -> str:
+        return link_axes(name, self.user_antennas, self.subcarriers)
 
+    def effective(
+        self, reflection: Reflection, surface: Surface | None = None
+    ) -> EffectiveChannels:
+        """Each receiver's channel through the surface, a passive one by default."""
+        surface = Passive() if surface is None else surface
+        turned = {
+            who: surface.act(reflection, via, who)
+            for who in RECEIVERS
+            if (via := self._with_antennas(f"irs_{who}")) is not None
+        }
+        reflected = self._from_base_station(turned)
+        rows: dict[str, Any] = {}
+        added = {}
+        for who in RECEIVERS:
+            several = who == "users" and self.user_antennas is not None
+            paths = self._with_antennas(f"bs_{who}"), reflected.get(who)
+            parts = [p for p in (*paths, self._cascaded(reflection, surface, who)) if p is not None]
+            nobody = jnp.zeros((*self.carrier_shape, 0, 1, self.antennas), self.dtype)
+            total = sum(parts[1:], parts[0]) if parts else nobody
+            rows[who] = total if several else total[..., 0, :]
+            if who in turned and (noise := surface.element_noise()) is not None:
+                added[who] = noise * (
+                    gram(turned[who]) if several else abs2(turned[who]).sum((-2, -1))
+                )
+        return EffectiveChannels(**rows, reflection=reflection, added_noise=added)
 
-def _axes(name: str) -> str:
-    return "({}, {})".format(*LINK_AXES[name])
+    def _size(self, axis: str) -> int:
+        for name in LINKS:
+            if axis in LINKS[name] and (link := getattr(self, name)) is not None:
+                axes = self.axes(name)
+                return link.shape[axes.index(axis) - len(axes)]
+        return 0
 
+    def _with_antennas(self, name: str) -> Any:
+        """A link to receivers with an axis for the antennas of each, even if they have one."""
+        link = self.links.get(name)
+        if link is None or "A" in self.axes(name):
+            return link
+        return jnp.expand_dims(link, -len(LINKS[name]))
 
-def _agreed_sizes(shapes: Shapes) -> dict[str, int] | None:
-    sizes: dict[str, int] = {}
-    for name, shape in shapes.items():
-        for axis, size in zip(LINK_AXES[name], shape, strict=True):
-            if sizes.setdefault(axis, size) != size:
-                return None
-    return sizes
+    def _from_base_station(self, turned: dict[str, Array]) -> dict[str, Array]:
+        """Each via·Φ times bs_irs, in one product."""
+        if not turned:
+            return {}
+        flat = [via.reshape(*self.carrier_shape, -1, self.elements) for via in turned.values()]
+        rows = product(jnp.concatenate(flat, -2), self.bs_irs)
+        parts = jnp.split(rows, np.cumsum([via.shape[-2] for via in flat])[:-1], -2)
+        return {
+            who: part.reshape(*via.shape[:-1], -1)
+            for (who, via), part in zip(turned.items(), parts, strict=True)
+        }
 
-
-def _explain_disagreement(shapes: Shapes) -> str:
-    for name, shape in shapes.items():
-        if _agreed_sizes({**shapes, name: shape[::-1]}):
-            return (
-                f"{name} has shape {shape}, expected {_axes(name)} = {shape[::-1]}: "
-                "it looks transposed"
-            )
-    listing = ", ".join(f"{name} {shape} as {_axes(name)}" for name, shape in shapes.items())
-    if _agreed_sizes({name: shape[::-1] for name, shape in shapes.items()}):
-        return f"the channels' shapes disagree, and all look transposed: got {listing}"
-    return (
-        f"the channels' shapes disagree: got {listing}; expected the same N elements, "
-        "L antennas and K users throughout"
-    )
+    def _cascaded(self, reflection: Reflection, surface: Surface, who: str) -> Any:
+        if (cascade := self._with_antennas(f"cascaded_{who}")) is None:
+            return None
+        diagonal = surface.act(reflection, jnp.ones(cascade.shape[:-1], cascade.dtype), who)
+        return (diagonal[..., None] * cascade).sum(-2)

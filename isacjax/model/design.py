@@ -12,20 +12,22 @@ class Design(eqx.Module):
     """Transmit beams and surface coefficients.
 
     Args:
-        beamformers: X in √watts, shape (L, K + L): a column for each user, then the radar beams.
-            Solvers return all L radar columns; any number of them is accepted.
-        reflection: θ, shape (N,). These are the complex coefficients exp(jφ), not the phases.
+        beamformers: X in √watts, shape (L, K·S + L): each user's S streams, then the radar beams.
+            Solvers return all L radar columns; any number of them is accepted. With subcarriers
+            it has a leading axis F.
+        reflection: For a passive surface θ, shape (N,): the complex coefficients exp(jφ), not the
+            phases. Other surfaces state their own shape. Leave it out if there is no surface.
     """
 
-    beamformers: Complex[Array, "L M"]
-    reflection: Complex[Array, " N"]
+    beamformers: Complex[Array, "*F L M"]
+    reflection: Complex[Array, "*reflection"]
 
-    def __init__(self, beamformers: Any, reflection: Any) -> None:
+    def __init__(self, beamformers: Any, reflection: Any = ()) -> None:
         for name, value, axes, expected in (
-            ("beamformers", beamformers, 2, "(L, K + L)"),
-            ("reflection", reflection, 1, "(N,)"),
+            ("beamformers", beamformers, (2, 3), "(L, K + L), or (F, L, K + L) with subcarriers"),
+            ("reflection", reflection, (1, 2, 3), "(N,), or the one that its surface states"),
         ):
             array = numeric(name, value)
-            if array.ndim != axes:
+            if array.ndim not in axes:
                 raise ValueError(f"{name} must have shape {expected}, got {array.shape}")
             setattr(self, name, to_jax(name, array, complex))

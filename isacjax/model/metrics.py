@@ -4,27 +4,59 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from isacjax.model.channels import LINK_AXES
+from isacjax.model import streams
 from isacjax.model.design import Design
+from isacjax.model.effective import EffectiveChannels
+from isacjax.model.functions import as_limits, limit_excess
 from isacjax.model.problem import RANGES, Problem, check_design
-from isacjax.model.streams import own_sinr, received_power, stream_sinr
+from isacjax.model.surface import Passive, on_grid
 from isacjax.model.worst_case import least_sinr
-from isacjax.numerics.complex_math import abs2, nonzero, safe_sqrt
+from isacjax.numerics.complex_math import abs2, adjoint, gram, nonzero, over, safe_sqrt
+from isacjax.numerics.validation import in_ranges
 
 
 def beampattern_gain(problem: Problem, design: Design) -> Float[Array, " T"]:
-    """The power that reaches each target, Σ_m |g_t x_m|², in watts. Shape (T,)."""
-    check_design(problem, design)
-    return received_power(problem.channels.effective(design.reflection).targets, design.beamformers)
+    """The power that reaches each target, Σ_m |g_t x_m|², in watts. Shape (T,).
+
+    It is summed over the subcarriers.
+    """
+    return streams.received_power(_effective(problem, design).targets, design.beamformers)
+
+
+def rate(problem: Problem, design: Design) -> Float[Array, " K"]:
+    """Each user's log₂ det(I + signal·disturbance⁻¹), in bit/s/Hz. Shape (K,).
+
+    The disturbance is the noise and all other beams. The rate is averaged over the subcarriers.
+    """
+    return streams.user_nats(_effective(problem, design), design.beamformers) / np.log(2)
 
 
 def sinr(problem: Problem, design: Design) -> Float[Array, " K"]:
-    """Each user's |h_k x_k|² / (σ_k² + Σ_{m≠k} |h_k x_m|²), a linear ratio. Shape (K,)."""
-    check_design(problem, design)
-    users = problem.channels.effective(design.reflection).users
-    return own_sinr(users, design.beamformers, problem.user_noise)
+    """Each user's |h_k x_k|² / (σ_k² + Σ_{m≠k} |h_k x_m|²), a linear ratio. Shape (K,).
+
+    With several antennas or subcarriers, it is 2^rate − 1.
+    """
+    return streams.user_sinr(_effective(problem, design), design.beamformers)
+
+
+def receive_filters(problem: Problem, design: Design) -> Complex[Array, "*F K S A"]:
+    """Each user's MMSE filter U_k = (H_k X_k)ᴴ·(H_k X Xᴴ H_kᴴ + noise)⁻¹. Shape (K, S, A).
+
+    U_k·y estimates the user's S symbols from what its A antennas receive. It loses nothing of
+    the rate, if those are then decoded together. With subcarriers it has a leading axis F.
+    """
+    effective = _effective(problem, design)
+    rows, noise = effective.users, effective.user_noise
+    if not effective.has_user_antennas:
+        rows, noise = rows[..., None, :], noise[..., None, None]
+    unit = jnp.sqrt(problem.user_noise)[:, None, None]
+    heard = over(rows, unit) @ design.beamformers[..., None, :, :]
+    every = adjoint(jnp.linalg.solve(gram(heard) + noise / unit**2, heard))
+    users = np.arange(problem.channels.users)[:, None]
+    return over(every[..., users, users * problem.streams + np.arange(problem.streams), :], unit)
 
 
 def worst_case_sinr(problem: Problem, design: Design, user_error: Any = None) -> Float[Array, " K"]:
@@ -33,31 +65,35 @@ def worst_case_sinr(problem: Problem, design: Design, user_error: Any = None) ->
     This is the true minimum, not a bound on it. ε is `user_error` if given, else the problem's,
     else 0.
     """
-    check_design(problem, design)
+    effective = _effective(problem, design)
     if user_error is not None:
         problem = problem.replace(user_error=user_error)
     if problem.user_error is None:
-        return sinr(problem, design)
-    users = problem.channels.effective(design.reflection).users
-    return _least_sinr(users, design.beamformers, problem.user_noise, problem.user_error)
+        return streams.user_sinr(effective, design.beamformers)
+    return _least_sinr(
+        effective.users, design.beamformers, effective.user_noise, problem.user_error
+    )
 
 
 _least_sinr = jax.jit(least_sinr)
 
 
 def leakage(problem: Problem, design: Design) -> Float[Array, "T K"]:
-    """Target t's SINR on stream k, |g_t x_k|² / (σ_t² + Σ_{m≠k} |g_t x_m|²). Shape (T, K)."""
-    check_design(problem, design)
-    targets = problem.channels.effective(design.reflection).targets
-    return stream_sinr(targets, design.beamformers, problem.target_noise, problem.channels.users)
+    """Target t's SINR on stream k, |g_t x_k|² / (σ_t² + Σ_{m≠k} |g_t x_m|²). Shape (T, K).
+
+    If there are eavesdroppers it is theirs, shape (E, K). With several streams or subcarriers, it
+    is 2^rate − 1 for all of a user's streams together.
+    """
+    return streams.listener_sinr(_effective(problem, design), design.beamformers)
 
 
 def violation(problem: Problem, design: Design) -> Float[Array, ""]:
     """The largest relative violation of any constraint: 0 if all hold, `inf` if not finite.
 
     It covers 1 − SINR / min_sinr (at the worst channel error), leakage / max_leakage − 1,
-    ‖X‖² / power − 1, each θ_n's distance from the unit circle (or the phase grid), and each
-    negative entry of `constraints`, over the change in it that a 100% change of X would make.
+    ‖X‖² / power − 1 and the like for each antenna, each limit of the surface, the distance from
+    the phase grid, and each negative entry of `constraints`. That is measured against its floor,
+    or for your own function against the change that a 100% change of X would make.
     """
     excess = jnp.concatenate([part.ravel() for part in violations(problem, design).values()])
     sound = jnp.isfinite(excess).all() & has_valid_data(problem)
@@ -65,20 +101,29 @@ def violation(problem: Problem, design: Design) -> Float[Array, ""]:
 
 
 def violations(problem: Problem, design: Design) -> dict[str, Float[Array, "..."]]:
-    """Each constraint's relative excess, by kind: negative where there is room to spare."""
-    wanted = problem.min_sinr > 0
+    """Each constraint's relative excess, by kind: negative where there is room to spare.
+
+    The surface's own limits go by the names that it gives them.
+    """
+    beams, reflection, surface = design.beamformers, design.reflection, problem.surface
     achieved = worst_case_sinr(problem, design) / nonzero(problem.min_sinr)
+    overspent = abs2(beams).sum() / problem.power - 1
+    loads = surface.loads(reflection, problem.incident_power(beams))
     parts = {
-        "min_sinr": jnp.where(wanted, 1 - achieved, -1),
+        "min_sinr": jnp.where(problem.min_sinr > 0, 1 - achieved, -1),
         "max_leakage": leakage(problem, design) / problem.max_leakage - 1,
-        "power": abs2(design.beamformers).sum() / problem.power - 1,
-        "reflection": jnp.abs(safe_sqrt(abs2(design.reflection)) - 1),
+        "power": jnp.abs(overspent) if problem.spends_all_power else overspent,
+        **surface.distances(reflection),
+        **{name: load - 1 for name, load in loads.items()},
     }
+    if problem.antenna_power is not None:
+        parts["antenna_power"] = streams.antenna_power(beams) / problem.antenna_power - 1
     if problem.phase_bits is not None:
-        nearest = jax.lax.stop_gradient(nearest_on_grid(design.reflection, problem.phase_bits))
-        parts["phase_bits"] = safe_sqrt(abs2(design.reflection - nearest))
-    if problem.constraints is not None:
-        parts["constraints"] = _custom_excess(problem, design)
+        nearest = jax.lax.stop_gradient(on_grid(surface, reflection, problem.phase_bits))
+        parts["phase_bits"] = safe_sqrt(abs2(reflection - nearest))
+    if limits := as_limits(problem.constraints):
+        effective = problem.effective(reflection)
+        parts["constraints"] = jnp.concatenate([limit_excess(g, effective, beams) for g in limits])
     return parts
 
 
@@ -92,42 +137,31 @@ def objective_value(problem: Problem, design: Design) -> Float[Array, ""]:
     """What the problem maximises: its own objective if it has one, else the least gain."""
     if problem.objective is None:
         return least_gain(problem, design)
-    return problem.objective(problem.channels.effective(design.reflection), design.beamformers)
+    return problem.objective(_effective(problem, design), design.beamformers)
 
 
 def constraint_values(problem: Problem, design: Design) -> Float[Array, " C"]:
     """The entries of the problem's own `constraints`, flattened."""
     if problem.constraints is None:
         return jnp.zeros(0, problem.power.dtype)
-    effective = problem.channels.effective(design.reflection)
-    return jnp.ravel(jnp.asarray(problem.constraints(effective, design.beamformers)))
+    return jnp.ravel(
+        jnp.asarray(problem.constraints(_effective(problem, design), design.beamformers))
+    )
 
 
 def has_valid_data(problem: Problem) -> Bool[Array, ""]:
     """The constructors' checks of values, for data that was traced and so escaped them."""
-    passed = [jnp.isfinite(getattr(problem.channels, name)).all() for name in LINK_AXES]
-    for name, (holds, _) in RANGES.items():
-        if (value := getattr(problem, name)) is not None:
-            passed.append(holds(value).all())
-    return jnp.stack(passed).all()
+    passed = [jnp.isfinite(link).all() for link in problem.channels.links.values()]
+    if problem.channels.eavesdroppers and problem.eavesdropper_noise is None:
+        passed.append((problem.target_noise == problem.target_noise[0]).all())
+    return jnp.stack([*passed, in_ranges(problem, RANGES)]).all() & problem.surface.has_valid_data()
 
 
 def nearest_on_grid(reflection: Complex[Array, "*shape"], bits: int) -> Complex[Array, "*shape"]:
     """Each coefficient moved to the nearest exp(j2πi / 2^bits)."""
-    spacing = 2 * jnp.pi / 2**bits
-    return jnp.exp(1j * spacing * jnp.round(jnp.angle(reflection) / spacing))
+    return on_grid(Passive(), reflection, bits)
 
 
-def _custom_excess(problem: Problem, design: Design) -> Float[Array, " C"]:
-    """−g / (|g| + ‖∂g/∂X‖·‖X‖), which has no unit, whatever the unit of g."""
-
-    def values_at(parts: Float[Array, "2 L M"]) -> Float[Array, " C"]:
-        return constraint_values(problem, Design(parts[0] + 1j * parts[1], design.reflection))
-
-    parts = jnp.stack([design.beamformers.real, design.beamformers.imag])
-    values = values_at(parts)
-    slopes = jnp.abs(jax.jacrev(values_at)(parts)).reshape(len(values), parts.size)
-    peak = nonzero(slopes.max(1))
-    reach = peak * jnp.linalg.norm(slopes / peak[:, None], axis=1) * jnp.linalg.norm(parts)
-    scale = jnp.abs(values) + jnp.where(jnp.isfinite(reach), reach, 0)
-    return -values / nonzero(jax.lax.stop_gradient(scale))
+def _effective(problem: Problem, design: Design) -> EffectiveChannels:
+    check_design(problem, design)
+    return problem.effective(design.reflection)

@@ -1,34 +1,100 @@
-"""How well a receiver hears each user's stream, from effective channels and beams."""
+"""How well receivers hear each user's streams, from effective channels and beams."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
 
-from isacjax.numerics.complex_math import abs2, over
+from isacjax.model.effective import EffectiveChannels
+from isacjax.numerics.complex_math import abs2, adjoint, over
+from isacjax.numerics.linear import log_det, product
+
+Beams = Complex[Array, "*F L M"]
+
+
+def ownership(users: int, beams: int, streams: int = 1) -> Bool[np.ndarray, "K M"]:
+    """Which beams carry which user's streams."""
+    return np.arange(beams) // streams == np.arange(users)[:, None]
 
 
 def stream_sinr(
-    rows: Complex[Array, "R L"],
-    beamformers: Complex[Array, "L M"],
-    noise: Float[Array, "#R"],
+    rows: Complex[Array, "*F R L"],
+    beamformers: Beams,
+    noise: Float[Array, "*#F #R"],
     users: int,
-) -> Float[Array, "R K"]:
-    """The SINR of each of the first `users` streams at each receiver."""
-    # Dividing by the noise first keeps squares and their derivatives within float32's range.
-    heard = abs2(over(rows, jnp.sqrt(noise)[..., None]) @ beamformers)
+    streams: int = 1,
+) -> Float[Array, "*F R K"]:
+    """The SINR of each user's streams together, at each receiver of one antenna."""
+    heard = _heard(rows, beamformers, noise)
+    own = heard[..., : users * streams].reshape(*heard.shape[:-1], users, streams).sum(-1)
     # Summed, not subtracted from the total, which would lose a weak interference to rounding.
-    others = 1 - jnp.eye(beamformers.shape[1], users, dtype=heard.dtype)
-    return heard[:, :users] / (1 + heard @ others)
+    others = ~ownership(users, heard.shape[-1], streams)
+    return own / (1 + product(heard, jnp.asarray(others.T, heard.dtype)))
 
 
 def own_sinr(
-    users: Complex[Array, "K L"], beamformers: Complex[Array, "L M"], noise: Float[Array, "#K"]
-) -> Float[Array, " K"]:
-    """Each user's SINR on its own stream."""
-    return jnp.diagonal(stream_sinr(users, beamformers, noise, len(users)))
+    users: Complex[Array, "*F K L"], beamformers: Beams, noise: Float[Array, "*#F #K"]
+) -> Float[Array, "*F K"]:
+    """The SINR of each user of one antenna on its own stream."""
+    heard = _heard(users, beamformers, noise)
+    own = ownership(*heard.shape[-2:])
+    return jnp.where(own, heard, 0).sum(-1) / (1 + jnp.where(own, 0, heard).sum(-1))
 
 
-def received_power(
-    rows: Complex[Array, "R L"], beamformers: Complex[Array, "L M"]
-) -> Float[Array, " R"]:
-    """The power of all beams together at each receiver."""
-    return abs2(rows @ beamformers).sum(1)
+def received_power(rows: Complex[Array, "*F R L"], beamformers: Beams) -> Float[Array, " R"]:
+    """The power of all beams and subcarriers together at each receiver."""
+    return over_subcarriers(abs2(product(rows, beamformers)).sum(-1))
+
+
+def antenna_power(beamformers: Beams) -> Float[Array, " L"]:
+    """What each antenna sends, over all beams and subcarriers."""
+    return over_subcarriers(abs2(beamformers).sum(-1))
+
+
+def over_subcarriers(watts: Float[Array, "*F R"]) -> Float[Array, " R"]:
+    return watts.sum(tuple(range(watts.ndim - 1)))
+
+
+def user_covariances(
+    effective: EffectiveChannels, beamformers: Beams
+) -> tuple[Complex[Array, "*F K A M"], Complex[Array, "*F K A A"]]:
+    """At users with antennas: the amplitudes of their own streams, and noise plus interference."""
+    *carriers, users, antennas, _ = effective.users.shape
+    heard = product(effective.users.reshape(*carriers, users * antennas, -1), beamformers)
+    heard = heard.reshape(*carriers, users, antennas, -1)
+    own = ownership(users, heard.shape[-1], effective.streams)[:, None]
+    others = jnp.where(own, 0, heard)
+    return jnp.where(own, heard, 0), effective.user_noise + product(others, adjoint(others))
+
+
+def user_nats(effective: EffectiveChannels, beamformers: Beams) -> Float[Array, " K"]:
+    """Each user's rate in nats, averaged over the subcarriers."""
+    if effective.has_user_antennas:
+        own, disturbance = user_covariances(effective, beamformers)
+        unit = effective.thermal_noise["users"][:, None, None]
+        both = over(jnp.stack([disturbance + product(own, adjoint(own)), disturbance]), unit)
+        nats = jnp.subtract(*log_det(both))
+    else:
+        nats = jnp.log1p(own_sinr(effective.users, beamformers, effective.user_noise))
+    return nats.mean(0) if effective.has_subcarriers else nats
+
+
+def user_sinr(effective: EffectiveChannels, beamformers: Beams) -> Float[Array, " K"]:
+    """The SINR at which one antenna on one subcarrier would have each user's rate."""
+    if effective.has_subcarriers or effective.has_user_antennas:
+        return jnp.expm1(user_nats(effective, beamformers))
+    return own_sinr(effective.users, beamformers, effective.user_noise)
+
+
+def listener_sinr(effective: EffectiveChannels, beamformers: Beams) -> Float[Array, "R K"]:
+    """Likewise for what each listener could decode of each user's streams."""
+    who, users = effective.listeners, effective.count("users")
+    rows, noise = getattr(effective, who), effective.noise(who)
+    ratios = stream_sinr(rows, beamformers, noise, users, effective.streams)
+    return jnp.expm1(jnp.log1p(ratios).mean(0)) if effective.has_subcarriers else ratios
+
+
+def _heard(
+    rows: Complex[Array, "*F R L"], beamformers: Beams, noise: Float[Array, "*#F #R"]
+) -> Float[Array, "*F R M"]:
+    # Dividing by the noise first keeps squares and their derivatives within float32's range.
+    return abs2(over(product(rows, beamformers), jnp.sqrt(noise)[..., None]))

@@ -30,3 +30,18 @@ def unit_phasor(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
 def nonzero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """x with its zeros replaced by 1, for use as a divisor."""
     return jnp.where(x == 0, 1, x)
+
+
+def phasor(angle: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(j·angle), without the cost of a complex exponential."""
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def adjoint(matrix: Complex[Array, "*batch A B"]) -> Complex[Array, "*batch B A"]:
+    """The conjugate transpose of each matrix."""
+    return matrix.conj().mT
+
+
+def gram(matrix: Complex[Array, "*batch A B"]) -> Complex[Array, "*batch A A"]:
+    """matrix·matrixᴴ."""
+    return matrix @ adjoint(matrix)

@@ -3,13 +3,20 @@
 import difflib
 import operator
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
+
+# The test that a value must pass, and how an error words that.
+Range = tuple[Callable[[Any], Any], str]
+FINITE: Range = (lambda x: abs(x) < np.inf, "finite")
+NOT_NEGATIVE: Range = (lambda x: (x >= 0) & (x < np.inf), "finite and zero or more")
+POSITIVE: Range = (lambda x: (x > 0) & (x < np.inf), "positive and finite")
+WATTS: Range = (POSITIVE[0], "positive and finite, in watts (convert dBm with isacjax.dbm)")
 
 
 def is_traced(tree: Any) -> bool:
@@ -64,6 +71,30 @@ def real(name: str, value: Any) -> Any:
     if jnp.iscomplexobj(array):
         raise ValueError(f"{name} must be real, got complex {reprlib.repr(value)}")
     return array
+
+
+def vector(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Float[Array, " _"]:
+    """A real scalar, row or column within a range, as a JAX vector."""
+    array = real(name, value)
+    if array.squeeze().ndim > 1:
+        raise ValueError(f"{name} must be a scalar or a vector, got shape {array.shape}")
+    require(name, array.squeeze(), holds, expected)
+    return to_jax(name, array.reshape(-1), float)
+
+
+def scalar(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Float[Array, ""]:
+    """One real number within a range, as a JAX scalar."""
+    array = real(name, value)
+    if array.size != 1:
+        raise ValueError(f"{name} must be a scalar, got shape {array.shape}")
+    require(name, array.reshape(()), holds, expected)
+    return to_jax(name, array.reshape(()), float)
+
+
+def in_ranges(owner: Any, ranges: Mapping[str, Range]) -> Bool[Array, ""]:
+    """Whether each of these attributes, unless it is None, is in its range. It can be traced."""
+    values = ((getattr(owner, name), holds) for name, (holds, _) in ranges.items())
+    return jnp.stack([holds(value).all() for value, holds in values if value is not None]).all()
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:

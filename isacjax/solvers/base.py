@@ -48,7 +48,7 @@ class Solver(eqx.Module):
     # Whether `run` is pure JAX. If so, `solve` compiles it; if not, it gets concrete values.
     traceable: ClassVar[bool] = False
     takes_init: ClassVar[bool] = True
-    # The optional keywords of `Problem` that the method honours.
+    # The words of `model.features.FEATURES` that the method honours.
     extensions: ClassVar[frozenset[str]] = frozenset()
 
     @abc.abstractmethod

@@ -40,9 +40,9 @@ def constraint_rows(problem: Problem, design: Design) -> list[Row]:
         rows.append(Row(name, _db(leakage[t, k]), bound, excess["max_leakage"][t, k]))
     spent = np.linalg.norm(np.asarray(design.beamformers)) ** 2
     rows.append(Row("power", _dbm(spent), f"≤ {_dbm(problem.power)}", excess["power"]))
-    n = excess["reflection"].argmax()
+    n = excess["unit modulus"].argmax()
     modulus = abs(np.asarray(design.reflection)[n])
-    rows.append(Row("unit modulus", f"{modulus:.6f}", "= 1", excess["reflection"][n]))
+    rows.append(Row("unit modulus", f"{modulus:.6f}", "= 1", excess["unit modulus"][n]))
     if problem.phase_bits is not None:
         distance = excess["phase_bits"].max()
         name = f"distance from the {problem.phase_bits}-bit grid"

@@ -13,11 +13,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from isacjax.model import metrics
 from isacjax.model.design import Design
+from isacjax.model.features import refuse_extensions
 from isacjax.model.problem import (
     Problem,
     check_design,
     check_problem,
-    used_extensions,
     with_closures_opened,
 )
 from isacjax.numerics.blas import one_blas_thread
@@ -120,11 +120,7 @@ def _checked_request(
 def _check_fit(problem: Problem, solver: Solver, request: Request) -> None:
     """Refuse what the solver would otherwise have to ignore."""
     name = type(solver).__name__
-    if unsupported := [word for word in used_extensions(problem) if word not in solver.extensions]:
-        raise ValueError(
-            f"{name} cannot honour the problem's {' and '.join(unsupported)}: "
-            "use solver=isacjax.InteriorPoint()"
-        )
+    refuse_extensions(name, problem, solver.extensions)
     if request.init is not None and not solver.takes_init:
         raise ValueError(f"{name} does not iterate from a design, and takes no init")
     if solver.traceable:

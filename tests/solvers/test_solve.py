@@ -89,7 +89,7 @@ def test_bad_arguments_are_named(arguments, error, message):
     ],
 )
 def test_no_solver_ignores_a_keyword_that_it_cannot_honour(name, extension):
-    with pytest.raises(ValueError, match=f"{next(iter(extension))}.*InteriorPoint"):
+    with pytest.raises(ValueError, match=f"{next(iter(extension))}.*Auto"):
         ij.solve(oracle.random_problem(**extension), solver_named(name))
 
 

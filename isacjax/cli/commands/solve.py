@@ -24,7 +24,8 @@ from isacjax.cli import options
 from isacjax.model import metrics
 from isacjax.model.bound import upper_bound
 from isacjax.model.channels import AXIS_NAMES
-from isacjax.model.problem import RANGES, Problem, used_extensions
+from isacjax.model.features import used_extensions
+from isacjax.model.problem import RANGES, Problem
 from isacjax.model.units import to_dbm
 from isacjax.solvers.base import Progress, Solver
 from isacjax.solvers.registry import SOLVERS, solver_named
@@ -189,7 +190,7 @@ def _progress(solver: Solver) -> Iterator[Progress | None]:
 
 
 def _sizes(problem: Problem) -> dict[str, int]:
-    return {name: getattr(problem.channels, name) for name in AXIS_NAMES.values()}
+    return {AXIS_NAMES[axis]: getattr(problem.channels, AXIS_NAMES[axis]) for axis in "NLKT"}
 
 
 def _as_text(solution: Solution) -> str:

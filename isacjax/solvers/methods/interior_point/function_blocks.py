@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from isacjax.model.channels import EffectiveChannels
+from isacjax.model.effective import EffectiveChannels
 from isacjax.model.functions import DesignFunction
+from isacjax.model.links import RECEIVERS
 from isacjax.numerics.complex_math import abs2, nonzero
 from isacjax.solvers.methods.interior_point.program import Block, Curvature, to_complex
 from isacjax.solvers.methods.scaling import Scaled
@@ -27,14 +28,24 @@ class FunctionBlock(Block):
     row_scale: Float[Array, " R"]
     amplitude: Float[Array, ""]
     unit: Float[Array, " Q"]
+    noise: Float[Array, " R"]
     users: int = eqx.field(static=True)
+    elements: int = eqx.field(static=True)
 
     @classmethod
     def of(
         cls, function: DesignFunction, scaled: Scaled, c: Float[Array, " C"], x: Float[Array, " X"]
     ) -> "FunctionBlock":
         """The function in the unit that gives it a slope of about 1 around (c, x)."""
-        raw = cls(function, scaled.row_scale, jnp.sqrt(scaled.power), jnp.ones(1), scaled.users)
+        raw = cls(
+            function,
+            scaled.row_scale,
+            jnp.sqrt(scaled.power),
+            jnp.ones(1),
+            scaled.noise * scaled.power * scaled.row_scale**2,
+            scaled.users,
+            scaled.elements,
+        )
         c, x, fixed = jax.lax.stop_gradient((c, x, raw))
         slopes = jnp.concatenate(jax.jacrev(fixed.values, (0, 1))(c, x), axis=1)
         unit = nonzero(jnp.linalg.norm(slopes, axis=1)) / 2
@@ -46,7 +57,17 @@ class FunctionBlock(Block):
 
     def values(self, c: Float[Array, " C"], x: Float[Array, " X"]) -> Float[Array, " Q"]:
         rows = to_complex(c, len(self.row_scale)) * self.row_scale[:, None]
-        effective = EffectiveChannels(rows[: self.users], rows[self.users :])
+        groups = dict(
+            zip(RECEIVERS, (slice(self.users), slice(self.users, None), slice(0)), strict=True)
+        )
+        effective = EffectiveChannels(
+            users=rows[groups["users"]],
+            targets=rows[groups["targets"]],
+            eavesdroppers=rows[groups["eavesdroppers"]],
+            # Never read: a function that reads it is refused.
+            reflection=jnp.zeros(self.elements, rows.dtype),
+            thermal_noise={who: self.noise[group] for who, group in groups.items()},
+        )
         beamformers = self.amplitude * to_complex(x, rows.shape[1])
         return jnp.ravel(jnp.asarray(self.function(effective, beamformers))) / self.unit
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from isacjax.model.design import Design
 from isacjax.model.metrics import has_valid_data
-from isacjax.model.problem import EXTENSIONS, Problem
+from isacjax.model.problem import Problem
 from isacjax.numerics.memory import require_memory, sizes_of
 from isacjax.numerics.precision import in_float64, with_precision
 from isacjax.numerics.validation import whole_number
@@ -44,7 +44,9 @@ class InteriorPoint(Solver):
 
     default_max_steps: ClassVar[int] = 300
     traceable: ClassVar[bool] = True
-    extensions: ClassVar[frozenset[str]] = frozenset(EXTENSIONS)
+    extensions: ClassVar[frozenset[str]] = frozenset(
+        {"objective", "constraints", "phase_bits", "user_error"}
+    )
 
     def __init__(self, starts: int = 4) -> None:
         self.starts = whole_number("starts", starts, 1, MOST_STARTS)

@@ -1,0 +1,220 @@
+"""The echo that the base station hears, and how well it can detect or estimate from it."""
+
+import operator
+import reprlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from isacjax.model.design import Design
+from isacjax.model.streams import Beams
+from isacjax.model.surface import Reflection
+from isacjax.numerics.closures import as_pytree, opened
+from isacjax.numerics.complex_math import adjoint, nonzero, over
+from isacjax.numerics.linear import inverse, product
+from isacjax.numerics.validation import (
+    FINITE,
+    POSITIVE,
+    WATTS,
+    is_traced,
+    require_type,
+    scalar,
+    vector,
+)
+
+# A parameter whose bound the others inflate by more than 1 / (this many roundings) has none.
+_SINGULAR = 300
+
+
+class Radar(eqx.Module):
+    """A model of the echo Y = A·X·s + Σ_c A_c·X·s + noise, as JAX functions.
+
+    With subcarriers, each function may give a leading axis F, or one value for all.
+
+    Args:
+        response: `response(parameters, reflection)` gives A, shape (receive antennas, L).
+        parameters: The true values of the real unknowns, shape (P,), such as angles and the real
+            and imaginary parts of amplitudes.
+        noise: Watts at each receive antenna, or `noise(reflection)` for their covariance.
+        clutter: `clutter(reflection)` gives each A_c, shape (C, receive antennas, L).
+        snapshots: How many symbols the estimate uses.
+        names: A name for each parameter, for messages.
+    """
+
+    response: Callable[..., Any]
+    parameters: Float[Array, " P"]
+    noise: Any
+    clutter: Callable[..., Any] | None
+    snapshots: Float[Array, ""]
+    names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        response: Callable[..., Any],
+        parameters: Any,
+        noise: Any,
+        clutter: Callable[..., Any] | None = None,
+        snapshots: Any = 1,
+        *,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self.response = _function("response", response, "(parameters, reflection)")
+        self.parameters = vector("parameters", parameters, *FINITE)
+        self.noise = as_pytree(noise) if callable(noise) else scalar("noise", noise, *WATTS)
+        self.clutter = None if clutter is None else _function("clutter", clutter, "(reflection)")
+        self.snapshots = scalar("snapshots", snapshots, *POSITIVE)
+        self.names = None if names is None else tuple(map(str, names))
+        if self.names is not None and len(self.names) != len(self.parameters):
+            raise ValueError(
+                f"names has {len(self.names)} entries, expected one for each of the "
+                f"{len(self.parameters)} parameters"
+            )
+
+
+def crb(radar: Radar, design: Design) -> Float[Array, "P P"]:
+    """The Cramér–Rao bound on the covariance of the parameters' estimates. Shape (P, P).
+
+    It is the inverse of Fisher[i, j] = 2·snapshots·Re tr(∂ᵢA·R·∂ⱼAᴴ·D⁻¹), where R = X·Xᴴ, and
+    D = noise + Σ_c A_c·R·A_cᴴ. Autodiff supplies ∂A. Subcarriers add their Fisher matrices.
+
+    Raises:
+        ValueError: If the Fisher matrix is singular, naming what cannot be estimated. Under jit,
+            vmap or grad every entry is then `inf`.
+    """
+    _check_arguments(radar, design)
+    matrix = fisher(radar, design.reflection, design.beamformers)
+    bound = bound_from(matrix)
+    if not is_traced(bound) and not np.isfinite(bound).all():
+        raise ValueError(why_singular(radar, matrix))
+    return bound
+
+
+def radar_sinr(radar: Radar, design: Design) -> Float[Array, ""]:
+    """The echo's SINR behind the best receive filter, tr(A·R·Aᴴ·D⁻¹), a linear ratio.
+
+    R = X·Xᴴ, and D = noise + Σ_c A_c·R·A_cᴴ. It is that of one snapshot, summed over subcarriers.
+    """
+    _check_arguments(radar, design)
+    return echo_sinr(radar, design.reflection, design.beamformers)
+
+
+def echo_sinr(radar: Radar, reflection: Reflection, beams: Beams) -> Float[Array, ""]:
+    response = _response(radar, radar.parameters, reflection, beams)
+    return _inner_products(radar, reflection, beams, response[None])[0, 0]
+
+
+def fisher(radar: Radar, reflection: Reflection, beams: Beams) -> Float[Array, "P P"]:
+    slopes = jax.jacfwd(lambda p: _response(radar, p, reflection, beams))(radar.parameters)
+    slopes = jnp.moveaxis(slopes, -1, 0)
+    return 2 * radar.snapshots * _inner_products(radar, reflection, beams, slopes)
+
+
+def bound_from(fisher: Float[Array, "P P"]) -> Float[Array, "P P"]:
+    """The inverse, or `inf` throughout if there is none. No parameter's unit matters to it."""
+    scale = jax.lax.rsqrt(nonzero(jax.lax.stop_gradient(jnp.diagonal(fisher))))
+    inverted = inverse(fisher * scale * scale[:, None])
+    inflation = jnp.diagonal(inverted)
+    regular = (inflation > 0.5) & (inflation * _SINGULAR * np.finfo(fisher.dtype).eps < 1)
+    return jnp.where(regular.all(), inverted * scale * scale[:, None], jnp.inf)
+
+
+def why_singular(radar: Radar, fisher: Float[Array, "P P"]) -> str:
+    matrix = np.asarray(fisher, float)
+    if not np.isfinite(matrix).all():
+        return "the Fisher matrix is not finite: check the radar's response, clutter and noise"
+    names = [f"parameters[{i}]" for i in range(len(matrix))]
+    if radar.names is not None:
+        names = [f"{name} ({index})" for name, index in zip(radar.names, names, strict=True)]
+    sizes = np.sqrt(np.diag(matrix))
+    if (sizes == 0).any():
+        unseen = " and ".join(np.array(names)[sizes == 0])
+        reason = f"{unseen} cannot be estimated, since the echo does not depend on it"
+    else:
+        weights = abs(np.linalg.eigh(matrix / sizes / sizes[:, None])[1][:, 0])
+        first, *others = np.array(names)[weights > 0.01 * weights.max()]
+        reason = f"{first} cannot be estimated, since {' and '.join(others)} can mimic its effect"
+    return (
+        f"the Fisher matrix is singular: {reason}. Hold a parameter fixed inside the response, or "
+        "give the echo more paths, antennas or beams"
+    )
+
+
+def with_closures_opened(radar: Radar, reflection: Any) -> Radar:
+    """The radar with each function replaced by its trace, at a reflection of this shape."""
+    parameters = jax.ShapeDtypeStruct(radar.parameters.shape, radar.parameters.dtype)
+    samples = {
+        "response": (parameters, reflection),
+        "noise": (reflection,),
+        "clutter": (reflection,),
+    }
+    for name, arguments in samples.items():
+        if callable(function := getattr(radar, name)):
+            radar = eqx.tree_at(operator.attrgetter(name), radar, opened(function, *arguments))
+    return radar
+
+
+def _inner_products(
+    radar: Radar, reflection: Reflection, beams: Beams, matrices: Complex[Array, "P *F R L"]
+) -> Float[Array, "P P"]:
+    """Re tr(A_i·R·A_jᴴ·D⁻¹) for each pair."""
+    receivers = matrices.shape[-2]
+    noise: Any = radar.noise
+    if callable(noise):
+        noise = _shaped("noise", noise(reflection), beams, (receivers, receivers))
+        unit = jax.lax.stop_gradient(jnp.abs(noise).max())
+    else:
+        unit, noise = noise, noise * np.eye(receivers, dtype=noise.dtype)
+    # In units of the noise, which keeps the squares within float32's range.
+    beams = over(beams, jnp.sqrt(unit))
+    echoes = filtered = product(matrices, beams)
+    if radar.clutter is not None or callable(radar.noise):
+        disturbance = noise / unit
+        if radar.clutter is not None:
+            expected = (None, receivers, beams.shape[-2])
+            clutter = _shaped("clutter", radar.clutter(reflection), beams, expected)
+            scattered = product(clutter, beams[..., None, :, :])
+            disturbance += product(scattered, adjoint(scattered)).sum(-3)
+        filtered = product(inverse(disturbance), echoes)
+    echoes, filtered = (part.reshape(len(matrices), -1) for part in (echoes, filtered))
+    return product(filtered, adjoint(echoes)).real
+
+
+def _response(radar: Radar, parameters: Array, reflection: Reflection, beams: Beams) -> Array:
+    if reflection is None:
+        raise ValueError("a radar's response needs the reflection")
+    value = radar.response(parameters, reflection)
+    return _shaped("response", value, beams, (None, beams.shape[-2]))
+
+
+def _shaped(name: str, value: Any, beams: Beams, expected: tuple[int | None, ...]) -> Array:
+    """A function's value with the beams' axis of subcarriers, if they have one."""
+    value, carriers = jnp.asarray(value), beams.shape[:-2]
+    leading, own = value.shape[: -len(expected)], value.shape[-len(expected) :]
+    if (
+        len(own) != len(expected)
+        or leading not in ((), carriers)
+        or any(wanted not in (None, size) for wanted, size in zip(expected, own, strict=True))
+    ):
+        spelt = ", ".join("any" if size is None else str(size) for size in expected)
+        axes = {"response": "receive antennas, L", "clutter": "C, receive antennas, L"}
+        named = axes.get(name, "receive antennas, receive antennas")
+        raise ValueError(
+            f"the radar's {name} must return shape ({named}) = ({spelt}), got {value.shape}"
+        )
+    return jnp.broadcast_to(value, (*carriers, *own)).astype(beams.dtype)
+
+
+def _function(name: str, function: Any, signature: str) -> Callable[..., Any]:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of {signature}, got {reprlib.repr(function)}")
+    return as_pytree(function)
+
+
+def _check_arguments(radar: Any, design: Any) -> None:
+    require_type("radar", radar, Radar, "an isacjax.Radar")
+    require_type("design", design, Design, "an isacjax.Design, such as solution.design")

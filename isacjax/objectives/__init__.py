@@ -1,0 +1,42 @@
+"""Ready-made values for `Problem(objective=...)` and `Problem(constraints=...)`.
+
+Each makes a function of `(effective, beamformers)` in physical units, as you would write it
+yourself. An objective is maximised, so a cost comes with a minus sign. Its numbers are array
+leaves: they can be mapped over and differentiated, and a new value does not compile again.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from isacjax.objectives.limits import at_least, gain, gain_floor
+from isacjax.objectives.pattern import beampattern_error
+from isacjax.objectives.power import energy_efficiency, least_power
+from isacjax.objectives.rates import least_rate, secrecy_rate, sum_rate
+from isacjax.objectives.sensing import crb, radar_sinr
+
+__all__ = [
+    "at_least",
+    "beampattern_error",
+    "crb",
+    "energy_efficiency",
+    "gain",
+    "gain_floor",
+    "least_power",
+    "least_rate",
+    "radar_sinr",
+    "secrecy_rate",
+    "sum_rate",
+]
+
+# For the command line and sweeps, which read each one's settings from its signature.
+OBJECTIVES: dict[str, Callable[..., Any]] = {
+    "gain": gain,
+    "sum-rate": sum_rate,
+    "least-rate": least_rate,
+    "secrecy-rate": secrecy_rate,
+    "least-power": least_power,
+    "energy-efficiency": energy_efficiency,
+    "crb": crb,
+    "radar-sinr": radar_sinr,
+    "beampattern-error": beampattern_error,
+}

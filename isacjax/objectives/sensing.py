@@ -1,0 +1,74 @@
+"""Objectives made of a radar's echo."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from isacjax.model import radar as echo
+from isacjax.model.effective import EffectiveChannels
+from isacjax.model.functions import DesignFunction, Objective
+from isacjax.model.radar import Radar
+from isacjax.model.streams import Beams
+from isacjax.numerics.validation import require_type, whole_number
+
+
+def crb(radar: Radar, of: int | Sequence[int] | None = None) -> DesignFunction:
+    """The objective −Σ_i CRB[i, i], in the squares of the parameters' units. See `isacjax.crb`.
+
+    Args:
+        radar: The model of the echo.
+        of: The indices i of the parameters that count; by default all. The others are still
+            unknown, and raise the bound.
+    """
+    require_type("radar", radar, Radar, "an isacjax.Radar")
+    count = radar.parameters.shape[-1]
+    chosen = range(count) if of is None else np.ravel(of).tolist()
+    indices = tuple(whole_number("each index in of", index, 0, count - 1) for index in chosen)
+    if not indices or len(set(indices)) < len(indices):
+        raise ValueError(f"of must name at least one parameter, and each once, got {of!r}")
+    return Crb(radar, indices)
+
+
+def radar_sinr(radar: Radar) -> DesignFunction:
+    """The objective tr(A·R·Aᴴ·D⁻¹), a linear ratio. See `isacjax.radar_sinr`."""
+    require_type("radar", radar, Radar, "an isacjax.Radar")
+    return RadarSinr(radar)
+
+
+class _OfRadar(Objective):
+    radar: Radar
+
+    def opened(self, effective: EffectiveChannels, beamformers: Beams) -> Objective:
+        radar = echo.with_closures_opened(self.radar, effective.reflection)
+        return dataclasses.replace(self, radar=radar)
+
+
+class Crb(_OfRadar):
+    of: tuple[int, ...] = eqx.field(static=True)
+
+    sign: ClassVar[int] = -1
+
+    def terms(self, effective: EffectiveChannels, beamformers: Beams) -> Float[Array, " 1"]:
+        bound = echo.bound_from(echo.fisher(self.radar, effective.reflection, beamformers))
+        return -jnp.diagonal(bound)[np.array(self.of)].sum(keepdims=True)
+
+    def radar_beams(self, targets: int, antennas: int) -> int:
+        return len(self.radar.parameters)
+
+    def explain_failure(self, effective: EffectiveChannels, beamformers: Beams) -> None:
+        matrix = echo.fisher(self.radar, effective.reflection, beamformers)
+        if not np.isfinite(echo.bound_from(matrix)).all():
+            raise ValueError(echo.why_singular(self.radar, matrix))
+
+
+class RadarSinr(_OfRadar):
+    def terms(self, effective: EffectiveChannels, beamformers: Beams) -> Float[Array, " 1"]:
+        return echo.echo_sinr(self.radar, effective.reflection, beamformers)[None]
+
+    def radar_beams(self, targets: int, antennas: int) -> int:
+        return max(targets, 2)
