@@ -113,9 +113,11 @@ def violations(problem: Problem, design: Design) -> dict[str, Float[Array, "..."
         "min_sinr": jnp.where(problem.min_sinr > 0, 1 - achieved, -1),
         "max_leakage": leakage(problem, design) / problem.max_leakage - 1,
         "power": jnp.abs(overspent) if problem.spends_all_power else overspent,
-        **surface.distances(reflection),
-        **{name: load - 1 for name, load in loads.items()},
     }
+    for name, excess in (*surface.distances(reflection).items(), *loads.items()):
+        if name in (*parts, "antenna_power", "phase_bits", "constraints"):
+            raise ValueError(f"{type(surface).__name__} names a limit {name!r}, which is taken")
+        parts[name] = excess - 1 if name in loads else excess
     if problem.antenna_power is not None:
         parts["antenna_power"] = streams.antenna_power(beams) / problem.antenna_power - 1
     if problem.phase_bits is not None:

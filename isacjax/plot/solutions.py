@@ -92,7 +92,7 @@ def limits(solution: Solution, ax: Axes | None = None) -> Axes:
     """
     check_solution(solution)
     ax, problem, design = axes(ax), solution.problem, solution.design
-    excess, sinr, leakage, _ = measurements(problem, design)
+    excess, sinr, leakage, *_ = measurements(problem, design)
     name = "SINR" if problem.user_error is None else "worst-case SINR"
     series = [
         (

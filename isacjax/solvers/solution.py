@@ -1,6 +1,14 @@
 """What `solve` returns."""
 
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from isacjax.model.design import Design
@@ -47,6 +55,8 @@ class ShadowPrices(eqx.Module):
 class Solution(eqx.Module):
     """A design, and what the public metrics say of it. It prints as a table.
 
+    A batch from `jax.vmap` prints as a summary, and `solutions[i]` is one of it.
+
     Attributes:
         problem: The problem that was solved.
         design: The best feasible design found, or else the least violating one.
@@ -75,24 +85,55 @@ class Solution(eqx.Module):
     solver: str = eqx.field(static=True)
     backend: str = eqx.field(static=True)
 
-    def _has_table(self) -> bool:
-        return eqx.is_array(self.gain) and self.gain.ndim == 0 and not is_traced(self)
+    def __len__(self) -> int:
+        if not self.gain.ndim:
+            raise TypeError("this is one solution, not a batch from jax.vmap")
+        return len(self.gain)
+
+    def __bool__(self) -> bool:
+        return True  # Which `__len__` would otherwise decide.
+
+    def __iter__(self) -> Iterator["Solution"]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, index: Any) -> "Solution":
+        len(self)
+        shape, traced = self.gain.shape, is_traced((self, index))
+        numpy: Any = jnp if traced else np
+        # Indexing the positions first keeps the index off the leaves' own axes.
+        chosen = numpy.arange(math.prod(shape)).reshape(shape)[index]
+        place = numpy.unravel_index(chosen, shape)
+        part = jax.tree.map(lambda leaf: numpy.asarray(leaf)[place], self)
+        if not traced and not chosen.ndim:
+            history = jax.tree.map(lambda column: column[: part.steps], part.history)
+            part = dataclasses.replace(part, history=history)
+        return part if traced else jax.device_put(part)
+
+    def _has_values(self) -> bool:
+        return eqx.is_array(self.gain) and not is_traced(self)
 
     def _headline(self) -> list[str]:
         steps = int(self.steps)
         return [
             f"{self.solver} ({self.backend}), {steps} step{'s' * (steps != 1)}: "
             f"{self.status.message}",
-            *report.achievements(self.problem, float(self.gain), float(self.objective)),
+            *report.achievements(
+                self.problem, self.design, float(self.gain), float(self.objective)
+            ),
         ]
 
     def __repr__(self) -> str:
-        if not self._has_table():
+        if not self._has_values():
             return eqx.tree_pformat(self)
+        if self.gain.ndim:
+            name = f"{self.solver} ({self.backend})"
+            label = "gain (W)" if self.problem.objective is None else "objective"
+            statuses = self.status.name
+            return report.batch_summary(name, statuses, self.feasible, self.objective, label)
         return report.as_text(self._headline(), self.problem, self.design)
 
     def _repr_html_(self) -> str | None:
-        if not self._has_table():
+        if not self._has_values() or self.gain.ndim:
             return None
         return report.as_html(self._headline(), self.problem, self.design)
 

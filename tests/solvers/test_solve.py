@@ -45,7 +45,7 @@ def test_the_table_shows_values_beside_limits_and_escapes_text():
     assert "<td>≤ 30.00 dBm</td>" in solution._repr_html_()
     assert "<b>" not in solution._repr_html_()
     batch = jax.tree.map(lambda leaf: leaf[None], solution)
-    assert repr(batch).startswith("Solution(")
+    assert "1 of 1 feasible" in repr(batch)
     assert batch.status.name.tolist() == ["converged"]
 
 
