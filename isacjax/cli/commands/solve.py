@@ -29,7 +29,7 @@ from isacjax.model.problem import RANGES, Problem
 from isacjax.model.units import to_dbm
 from isacjax.solvers.base import Progress, Solver
 from isacjax.solvers.registry import SOLVERS, solver_named
-from isacjax.solvers.report import constraint_rows
+from isacjax.solvers.report import failure_reason
 from isacjax.solvers.solution import Solution
 from isacjax.solvers.solve import solve
 
@@ -102,12 +102,8 @@ def run(arguments: argparse.Namespace) -> int:
         # A full disk must not cost the table, nor a closed pipe the file.
         print(_as_json(solution, seconds) if arguments.json else _as_text(solution), flush=True)
     if not solution.feasible:
-        worst = max(constraint_rows(problem, solution.design), key=lambda row: row.excess)
-        print(
-            f"isacjax solve: no feasible design found: the worst constraint is the {worst.name}, "
-            f"at {worst.value} against a limit of {worst.limit}",
-            file=sys.stderr,
-        )
+        reason = failure_reason(problem, solution.design)
+        print(f"isacjax solve: no feasible design found: {reason}", file=sys.stderr)
     if arguments.plot is not None:
         _plot(solution, arguments.plot, options.target_angles(arguments))
     if solution.status == "interrupted":
