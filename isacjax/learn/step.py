@@ -1,6 +1,6 @@
 """One step of SCA as a differentiable layer."""
 
-import importlib
+import importlib.util
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ def sca_step(problem: Problem, design: Design) -> Design:
         A design with beamformers of shape (L, K + L) and a reflection of shape (N,).
 
     Raises:
-        ImportError: If the `learn` extra is not installed.
+        ImportError: If the `learn` extra is not installed, or is broken.
         ValueError: If the problem has an extension, or the design has the wrong shape.
     """
     check_design(problem, design)
@@ -46,14 +46,23 @@ def sca_step(problem: Problem, design: Design) -> Design:
             f"sca_step cannot honour the problem's {' and '.join(extensions)}: differentiate "
             "isacjax.solve(problem, isacjax.InteriorPoint()) instead"
         )
-    try:
-        for module in ("cvxpylayers", "diffcp"):
-            importlib.import_module(module)
-    except ImportError as error:
+    for module in ("diffcp", "cvxpylayers"):
+        _require(module)
+    return _step(problem, design)
+
+
+def _require(module: str) -> None:
+    if importlib.util.find_spec(module) is None:
         raise ImportError(
             f'sca_step needs {module}: run pip install ".[learn]" in a clone of isacjax'
+        )
+    try:
+        importlib.import_module(module)
+    except Exception as error:
+        raise ImportError(
+            f"sca_step needs {module}, which is installed but fails to import "
+            f"({type(error).__name__}: {error}): try pip install --upgrade {module}"
         ) from error
-    return _step(problem, design)
 
 
 @jax.jit

@@ -97,3 +97,11 @@ def test_without_the_extra_it_says_how_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpylayers", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[learn\]"'):
         sca_step(*member(0))
+
+
+def test_a_broken_diffcp_is_not_called_missing(monkeypatch, tmp_path):
+    (tmp_path / "diffcp.py").write_text("import _its_compiled_part", encoding="utf-8")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "diffcp", raising=False)
+    with pytest.raises(ImportError, match=r"installed but.*_its_compiled_part.*--upgrade diffcp"):
+        sca_step(*member(0))
