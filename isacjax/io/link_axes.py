@@ -1,18 +1,17 @@
-"""From stored arrays to stacks of matrices, and the spellings that would make shapes agree."""
+"""From a stored array to a link in our order of axes, and the sizes on which links must agree."""
 
 import itertools
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from isacjax.io.formats.variables import Variable
-from isacjax.io.link_spelling import ROWS, Link, Pick
-from isacjax.model.channels import AXIS_NAMES, LINK_AXES
+from isacjax.io.link_spelling import DIRECT_LINKS, ROWS, Link, Pick
+from isacjax.model.links import AXIS_NAMES, LINKS, link_axes
 
-# In place of a file's name, for a link that is given as an array.
-IN_MEMORY = "the arguments"
-_MOST_TRIALS = 20_000
+# The axes that are there only if a keyword declares their length.
+DECLARED_AXES = {axis: AXIS_NAMES[axis] for axis in "AF"}
 
 Sizes = dict[str, int]
 
@@ -21,155 +20,195 @@ class MisfitError(ValueError):
     """A link's shape does not fit its options or the other links."""
 
 
+class Shared(NamedTuple):
+    """What the keywords of `load_problem` say of all links."""
+
+    draw_axis: str | None
+    draws: Pick | None
+    declared: Mapping[str, int]
+
+
 class Source(NamedTuple):
-    """A link as the user spelt it, its variable, and the defaults that all links share."""
+    """A link as the user spelt it, and its variable. Options are offered only if `is_spelt`."""
 
     link: Link
     variable: Variable
-    default_axis: str | None = None
-    default_draws: Pick | None = None
+    shared: Shared
+    is_spelt: bool = True
+
+    @property
+    def axes(self) -> str:
+        """A letter for each axis of the link, as `Channels` takes it."""
+        return link_axes(self.link.name, *map(self.shared.declared.get, DECLARED_AXES))
+
+    @property
+    def stored_axes(self) -> str:
+        """The same letters in the order of the stored array, without its axis of draws."""
+        axes = self.link.axes or self.axes
+        return axes[:-2] + axes[:-3:-1] if self.link.is_transposed else axes
+
+    @property
+    def receivers(self) -> str | None:
+        """The letter of the axis that `users=` and its like pick from."""
+        return LINKS[self.link.name][0] if self.link.name in ROWS else None
+
+    @property
+    def has_spare_axis(self) -> bool:
+        shape, axes = self.variable.shape, self.stored_axes
+        usable = [axis for axis in axes if self.shared.declared.get(axis) != 1]
+        return len(shape) > len(axes) or len(_long(shape)) > len(usable)
 
     @property
     def draw_axis(self) -> str | None:
-        default = self.default_axis if len(self.variable.shape) > 2 else None
-        axis = self.link.draw_axis or default
+        axis = self.link.draw_axis or (self.shared.draw_axis if self.has_spare_axis else None)
         return None if axis == "none" else axis
 
     @property
     def draws(self) -> Pick | None:
-        return self.link.draws or (self.default_draws if self.draw_axis else None)
+        return self.link.draws or (self.shared.draws if self.draw_axis else None)
 
     @property
     def is_batch(self) -> bool:
         return self.draw_axis is not None and not (self.draws and self.draws.is_single)
 
-    def stored_shape(self, elements: int | None) -> tuple[int, ...]:
-        """(draws, rows, columns) before anything is picked."""
-        return self._stacked(np.broadcast_to(False, self.variable.shape), elements).shape
+    def stored_sizes(self, known: Sizes) -> Sizes:
+        """The length of each axis, and of "draws", before anything is picked."""
+        draws, *shape = self._draws_first(np.broadcast_to(False, self.variable.shape)).shape
+        sizes = self._lengths(tuple(shape))
+        if self.receivers not in (None, "K") and len(self.axes) == 2:
+            rows, columns = self.axes
+            if (sizes[rows], sizes[columns]) == (known.get(columns), 1):
+                # One target, as a column.
+                sizes |= {rows: 1, columns: sizes[rows]}
+        return sizes | {"draws": draws}
 
-    def sizes(self, elements: int | None) -> Sizes:
+    def sizes(self, known: Sizes) -> Sizes:
         """The sizes that the other links must share."""
-        name = self.link.name
-        draws, rows, columns = self.stored_shape(elements)
+        name, stored = self.link.name, self.stored_sizes(known)
         if self.link.draws and not self.draw_axis:
             raise MisfitError(f"{name} picks draws, but names no draw-axis")
-        picked_rows = _count(name, ROWS.get(name), self.link.rows, rows)
-        sizes = dict(zip(LINK_AXES[name], (picked_rows, columns), strict=True))
-        picked_draws = _count(name, "draws", self.draws, draws)
+        sizes = {axis: stored[axis] for axis in self.axes}
+        if rows := self.receivers:
+            sizes[rows] = _count(name, ROWS[name], self.link.rows, stored[rows])
+        if self.link.direct:
+            sizes["N"] -= 1
+        picked_draws = _count(name, "draws", self.draws, stored["draws"])
         if self.draw_axis and not self.link.draws:
-            sizes["stored draws"] = draws
+            sizes["stored draws"] = stored["draws"]
         if self.is_batch:
             sizes["draws"] = picked_draws
         return sizes
 
-    def arrange(self, stored: np.ndarray, elements: int) -> np.ndarray:
-        """The link in our convention, with a leading axis if it is a batch."""
-        stack = self._stacked(stored, elements)
+    def read(self, known: Sizes) -> dict[str, np.ndarray]:
+        """The link, and the direct one if it is stacked in. A batch has a leading axis."""
+        sizes, axes = self.stored_sizes(known), self.axes
+        order = [axis for axis in self.stored_axes if axis in axes]
+        stack = self._draws_first(self.variable.read())
+        stack = stack.reshape([sizes[axis] for axis in ("draws", *order)])
+        stack = stack.transpose(0, *(1 + order.index(axis) for axis in axes))
         if self.draws:
             stack = stack[self.draws.indices()]
-        if self.link.rows:
-            stack = stack[:, self.link.rows.indices()]
+        if self.link.rows and self.receivers:
+            stack = stack.take(self.link.rows.indices(), 1 + axes.index(self.receivers))
         if stack.dtype.kind not in "fc":
             stack = stack.astype(float)
         if self.link.is_conjugated:
             stack = stack.conj()
-        return stack if self.is_batch else stack[0]
+        name, link = self.link.name, stack if self.is_batch else stack[0]
+        if not self.link.direct:
+            return {name: link}
+        at = 0 if self.link.direct == "first" else -1
+        return {name: np.delete(link, at, -2), DIRECT_LINKS[name]: link[..., at, :]}
 
-    def _stacked(self, array: np.ndarray, elements: int | None) -> np.ndarray:
-        name = self.link.name
+    def _draws_first(self, array: np.ndarray) -> np.ndarray:
         if self.draw_axis is None:
-            array = array[None]
-        else:
-            axis = int({"first": 0, "last": -1}.get(self.draw_axis, self.draw_axis))
-            # MATLAB drops trailing axes of length 1.
-            array = array[(..., *[None] * (max(axis, 0) + 1 - array.ndim))]
-            array = np.moveaxis(array, axis, 0)
-        if array.ndim > 3:
-            advice = "" if self.draw_axis else ", or a stack of them with its draw-axis named"
-            raise MisfitError(f"{name} has shape {self.variable.shape}, expected a matrix{advice}")
-        if array.ndim < 3:
-            vectors = array if array.ndim == 2 else array[:, None]
-            return vectors[:, :, None] if name == "bs_irs" else vectors[:, None, :]
-        if self.link.is_transposed:
-            array = array.mT
-        one_target_as_column = name == "irs_targets" and array.shape[1:] == (elements, 1)
-        return array.mT if one_target_as_column else array
+            return array[None]
+        axis = int({"first": 0, "last": -1}.get(self.draw_axis, self.draw_axis))
+        if axis > max(array.ndim - 1, len(self.stored_axes)):
+            raise MisfitError(
+                f"{self.link.name} has shape {array.shape}, and so no axis {axis} of draws: "
+                "axes count from 0"
+            )
+        # MATLAB drops trailing axes of length 1.
+        return np.moveaxis(array[(..., *[None] * (max(axis, 0) + 1 - array.ndim))], axis, 0)
 
+    def _lengths(self, shape: tuple[int, ...]) -> Sizes:
+        """Each letter's length. Axes of length one may be missing or spare."""
+        axes = self.stored_axes
+        if not set(self.axes) <= set(axes):
+            raise MisfitError(f"{self.link.name} has axes={axes}, expected all of {self.axes}")
+        fixed = dict.fromkeys(DECLARED_AXES, 1) | dict(self.shared.declared)
+        readings = [dict(zip(axes, shape, strict=True))] if len(shape) == len(axes) else []
+        others = [
+            dict.fromkeys(axes, 1) | dict(zip(chosen, _long(shape), strict=True))
+            for chosen in itertools.combinations(axes, len(_long(shape)))
+        ]
+        if rows := self.receivers:
+            # There is one receiver if an axis is missing, or if the one in its place has length 1.
+            place = -1 if axes[-1] == rows else axes.index(rows)
+            several = len(shape) > len(axes) and shape[place] != 1
+            others.sort(key=lambda reading: (reading[rows] != 1) != several)
+        for reading in readings + others:
+            if all(fixed.get(axis, length) == length for axis, length in reading.items()):
+                return reading
+        raise MisfitError(self._expected())
 
-def agreed_sizes(sources: Sequence[Source]) -> Sizes:
-    """N, L, K, T and, for a batch, "draws". `bs_irs` comes first."""
-    agreed: Sizes = {}
-    witness: dict[str, str] = {}
-    for source in sources:
-        for axis, size in source.sizes(agreed.get("N")).items():
-            told = f"{source.link.name} {source.variable.shape} has {size}"
-            if agreed.setdefault(axis, size) != size:
-                raise MisfitError(
-                    f"the links disagree on the number of {AXIS_NAMES.get(axis, 'draws')}: "
-                    f"{witness[axis]}, but {told}. Expected bs_irs (N, L), bs_users (K, L), "
-                    "irs_users (K, N) and irs_targets (T, N)"
-                )
-            witness.setdefault(axis, told)
-    _refuse_half_conjugation({source.link.name: source for source in sources}, agreed.get("N"))
-    return agreed
-
-
-def _refuse_half_conjugation(sources: Mapping[str, Source], elements: int | None) -> None:
-    """A column fits as one target by itself, which would hide a forgotten conjugate."""
-    users, targets = sources.get("irs_users"), sources.get("irs_targets")
-    if not (users and targets and users.link.is_conjugated) or targets.link.transform:
-        return
-    if targets.stored_shape(elements) != targets.stored_shape(None):
-        raise MisfitError(
-            "irs_users is conjugated and irs_targets is a column: say whether that takes "
-            "ctranspose too, or only transpose"
+    def _expected(self) -> str:
+        declared = self.shared.declared
+        axes = ", ".join(f"{a} = {declared[a]}" if a in declared else a for a in self.stored_axes)
+        cures = [] if self.draw_axis else ["name its draw-axis if it is a stack of draws"]
+        cures += [
+            f"declare {keyword} if it has an axis of them"
+            for axis, keyword in DECLARED_AXES.items()
+            if axis not in declared and (axis == "F" or self.receivers == "K")
+        ]
+        cures += ["give axes= if their order is another"]
+        return (
+            f"{self.link.name} has shape {self.variable.shape}, expected ({axes})"
+            f"{' for each draw' * bool(self.draw_axis)} and axes of length one: {'; '.join(cures)}"
         )
 
 
-def fitting_links(choices: Mapping[str, Sequence[Source]], unnamed: Collection[str]) -> list[Link]:
-    """The least changed spellings under which all shapes agree; empty if there are none.
-
-    `choices` holds, for each link, a source for every variable that it could be. Links in
-    `unnamed` were not found, and get variables that no earlier link has.
-    """
-    variants = [[v for source in group for v in _variants(source)] for group in choices.values()]
-    trials = itertools.count()
-
-    def extend(chosen: list[tuple[int, Source]]) -> Iterator[tuple[tuple[int, ...], list[Source]]]:
-        sources = [source for _, source in chosen]
-        try:
-            sizes = agreed_sizes(sources)
-        except MisfitError:
-            return
-        if len(chosen) == len(variants):
-            # Shapes alone let elements, antennas and users swap roles. Rank them in that order.
-            roles = (-sizes["N"], sizes.get("T", 0), sizes["K"]) if unnamed else ()
-            yield (*roles, sum(changes for changes, _ in chosen)), sources
-            return
-        taken = {source.variable for source in sources}
-        for changes, source in variants[len(chosen)]:
-            reused = source.variable in taken and source.link.name in unnamed
-            if not reused and next(trials) < _MOST_TRIALS:
-                yield from extend([*chosen, (changes, source)])
-
-    _, best = min(extend([]), key=lambda fit: fit[0], default=((), []))
-    return [source.link for source in best]
+def agreed_sizes(sources: Iterable[Source]) -> Sizes:
+    """The length of each axis and, for a batch, "draws". Targets come after the users' links."""
+    sources = list(sources)
+    agreed: Sizes = {}
+    witness: dict[str, str] = {}
+    for source in sources:
+        for axis, size in source.sizes(agreed).items():
+            told = f"{source.link.name} {source.variable.shape} has {size}"
+            if agreed.setdefault(axis, size) != size:
+                expected = (f"{s.link.name} ({', '.join(s.stored_axes)})" for s in sources)
+                raise MisfitError(
+                    f"the links disagree on the number of {AXIS_NAMES.get(axis, 'draws')}: "
+                    f"{witness[axis]}, but {told}. Expected {', '.join(expected)}"
+                )
+            witness.setdefault(axis, told)
+    _refuse_half_conjugation(sources, agreed)
+    return agreed
 
 
-def _variants(source: Source) -> Iterator[tuple[int, Source]]:
-    """The source with each orientation and axis of draws, and how many options that changes."""
-    if source.variable.file == IN_MEMORY:
-        yield 0, source
-        return
-    link = source.link
-    flipped = None if link.is_transposed else "ctranspose"
-    others = ("last", "first", "1") if len(source.variable.shape) > 2 else ("none",)
-    for axis, transform in itertools.product((link.draw_axis, *others), (link.transform, flipped)):
-        changes = (axis != link.draw_axis) + (transform != link.transform)
-        yield changes, source._replace(link=link._replace(draw_axis=axis, transform=transform))
+def _refuse_half_conjugation(sources: list[Source], sizes: Sizes) -> None:
+    """A column fits as one target by itself, which would hide a forgotten conjugate."""
+    conjugated = [s for s in sources if s.receivers == "K" and s.link.is_conjugated]
+    for users, other in itertools.product(conjugated, sources):
+        alike = LINKS[users.link.name][1:] == LINKS[other.link.name][1:]
+        if (
+            alike
+            and not other.link.transform
+            and other.stored_sizes(sizes) != other.stored_sizes({})
+        ):
+            raise MisfitError(
+                f"{users.link.name} is conjugated and {other.link.name} is a column: say whether "
+                "that takes ctranspose too, or only transpose"
+            )
 
 
-def _count(name: str, what: str | None, pick: Pick | None, stored: int) -> int:
+def _long(shape: tuple[int, ...]) -> list[int]:
+    return [length for length in shape if length != 1]
+
+
+def _count(name: str, what: str, pick: Pick | None, stored: int) -> int:
     if pick is None:
         return stored
     if pick.largest >= stored:

@@ -1,6 +1,5 @@
 """Find each link's variable, and say what would fit when names or shapes do not."""
 
-import functools
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,12 +8,18 @@ import numpy as np
 
 from isacjax.io.formats.detection import listing, open_variables
 from isacjax.io.formats.variables import MAX_ENTRIES, Variable, Variables
-from isacjax.io.link_axes import IN_MEMORY, MisfitError, Sizes, Source, agreed_sizes, fitting_links
-from isacjax.io.link_spelling import NO_DIRECT_PATH, Link, Pick, parse_link
-from isacjax.model.channels import LINK_AXES, check_link_shapes
-from isacjax.numerics.validation import numeric
+from isacjax.io.link_axes import DECLARED_AXES, MisfitError, Shared, Sizes, Source, agreed_sizes
+from isacjax.io.link_hints import Fit, best_fit, candidates, is_complex
+from isacjax.io.link_lists import joined
+from isacjax.io.link_spelling import DIRECT_LINKS, LEFT_OUT, Link, parse_link
+from isacjax.io.own_format import StoredFile
+from isacjax.model.links import LINKS, check_sizes, link_axes
+from isacjax.numerics.validation import numeric, require
 
-_MOST_CANDIDATES = 24
+# In place of a file's name, for a link that is given as an array.
+_IN_MEMORY = "the arguments"
+# The links by their axes.
+_NAMES = {axes: name for name, axes in LINKS.items()}
 
 
 class ArgumentsNeededError(ValueError):
@@ -33,58 +38,85 @@ class ArgumentsNeededError(ValueError):
 
 
 class LinkReader:
-    """The links of one problem, each matched to a variable whose shape fits the others."""
+    """The links of one problem, each matched to a variable whose shape fits the others.
+
+    Attributes:
+        sources: Where each link that is there comes from.
+        sizes: The length of each axis by its letter and, for a batch, "draws".
+        absent: The links that neither the main file nor an argument speaks of.
+        left_out: Those that an argument sets to zero.
+    """
 
     def __init__(
         self,
-        path: str | None,
-        variables: Variables,
+        file: StoredFile | None,
         given: Mapping[str, Any],
-        draw_axis: str | None,
-        draws: Pick | None,
+        shared: Shared,
+        needs_target: bool,
     ) -> None:
-        self.path = path
-        self.files = {} if path is None else {path: variables}
-        self.source = functools.partial(Source, default_axis=draw_axis, default_draws=draws)
-        self.unnamed: dict[str, str] = {}
-        self.choices = {name: self._choices(name, value) for name, value in given.items()}
-        if self.unnamed:
-            raise self._with_advice("; ".join(self.unnamed.values()))
+        self.path, self.shared = file.path if file else None, shared
+        variables: Variables = file.variables if file else {}
+        self.files = {file.path: variables} if file else {}
+        # Why each link that must be there is not.
+        self.lacking: dict[str, str] = {}
+        self.choices: dict[str, list[Source]] = {}
+        self.absent: list[str] = []
+        self.left_out: list[str] = []
+        for name in LINKS:
+            value = given.get(name)
+            # An empty array is how a file says that there are no targets.
+            if value is None and not (name in variables and variables[name].size):
+                self.absent.append(name)
+            elif isinstance(value, str) and value == LEFT_OUT:
+                self.left_out.append(name)
+            else:
+                self.choices[name] = self._choices(name, value)
+        self._take_in_stacked_links()
+        if not (file and file.version > 1):
+            self._seek_needed_links(needs_target)
+        # The users' links settle the sizes by which a column is known as one target.
+        order = sorted(self.choices, key=lambda name: LINKS[name][0] not in "NK")
+        self.choices = {name: self.choices[name] for name in order}
+        if not self.lacking and not any("K" in LINKS[name] for name in self.choices):
+            raise ValueError(f"no link reaches the users: give {_NAMES['KL']} or another")
+        if self.lacking:
+            raise self._with_advice("; ".join(self.lacking.values()))
         self.sources = {name: group[0] for name, group in self.choices.items()}
         try:
-            self.sizes = agreed_sizes(list(self.sources.values()))
+            self.sizes = agreed_sizes(self.sources.values())
         except MisfitError as error:
             raise self._with_advice(str(error)) from None
         try:
-            _check_sizes(self.sizes)
+            self._check_sizes()
         except ValueError as error:
             raise ValueError(f"{', '.join(self.files) or 'the links'}: {error}") from None
         self._refuse_unclear_draws()
 
-    def read(self) -> dict[str, np.ndarray]:
-        """Each link in our convention. Those that vary over a batch have a leading axis."""
-        links = {"bs_users": np.zeros((self.sizes["K"], self.sizes["L"]))}
-        for name, source in self.sources.items():
-            links[name] = source.arrange(source.variable.read(), self.sizes["N"])
-        return links
+    def read(self) -> tuple[dict[str, np.ndarray], set[str]]:
+        """Each link in our convention, and the names of those with a leading axis of draws."""
+        links, varying = {}, set()
+        for source in self.sources.values():
+            for name, link in source.read(self.sizes).items():
+                label = f"{name} ({source.variable.name} of {source.variable.file})"
+                require(label, link, np.isfinite, "finite (no NaN or infinity)")
+                links[name] = link
+                varying |= {name} if source.is_batch else set()
+        if (direct := _NAMES["KL"]) in self.left_out and direct not in links:
+            # Programs read this link's zeros. The others are None when they are left out.
+            axes = link_axes(direct, *map(self.shared.declared.get, DECLARED_AXES))
+            links[direct] = np.zeros([self.sizes[axis] for axis in axes])
+        return links, varying
 
     def _choices(self, name: str, value: Any) -> list[Source]:
         """The link's one source or, if its variable is not found, all that it could be."""
-        if value is not None and not isinstance(value, str | os.PathLike):
+        if isinstance(value, list | tuple) and any(map(_is_spelling, value)):
+            return [self._list_source(name, value)]
+        if value is not None and not _is_spelling(value):
             array = np.asarray(numeric(name, value))
-            variable = Variable(IN_MEMORY, name, array.shape, array.dtype.name, lambda: array)
-            return [self.source(Link(name), variable)]
+            variable = Variable(_IN_MEMORY, name, array.shape, array.dtype.name, lambda: array)
+            return [Source(Link(name), variable, self.shared, is_spelt=False)]
         link = Link(name) if value is None else parse_link(name, os.fspath(value))
-        file = link.file or self.path
-        if file is None:
-            raise ArgumentsNeededError(
-                f"{name} names no .mat, .npz or .npy file, and there is no main file to look in. "
-                "Give one, or:",
-                {name: f"FILE:{link.variable or 'VARIABLE'}"},
-            )
-        if file not in self.files:
-            self.files[file] = open_variables(file)
-        variables = self.files[file]
+        link, variables = self._located(link)
         wanted = link.variable or name
         if len(variables) == 1:
             (only,) = variables.values()
@@ -92,75 +124,168 @@ class LinkReader:
             if link.file and not link.variable:
                 wanted = only.name
         if wanted in variables:
-            return [self.source(link, variables[wanted].as_numeric())]
-        self.unnamed[name] = f"{file} has no variable {wanted!r}" + f" for {name}" * (
-            wanted != name
-        )
-        candidates = [v for v in variables.values() if _could_be_link(v)][:_MOST_CANDIDATES]
-        return [self.source(link._replace(variable=v.name), v) for v in candidates]
+            return [Source(link, variables[wanted].as_numeric(), self.shared)]
+        whose = f" for {name}" * (wanted != name)
+        self.lacking[name] = f"{link.file or self.path} has no variable {wanted!r}{whose}"
+        return [
+            Source(link._replace(variable=v.name), v, self.shared) for v in candidates(variables)
+        ]
+
+    def _located(self, link: Link) -> tuple[Link, Variables]:
+        """The link's file, which may have any name if no variable is called the same."""
+        file, spelling = link.file or self.path, link.variable or ""
+        if not link.file and spelling not in self.files.get(file or "", ()):
+            for name, variable in ((spelling, None), spelling.rpartition(":")[::2]):
+                if os.path.isfile(name):
+                    file, link = name, link._replace(file=name, variable=variable)
+                    break
+        if file is None:
+            raise ArgumentsNeededError(
+                f"{link.name} names no .mat, .npz or .npy file, and there is no main file to look "
+                "in. Give one, or:",
+                {link.name: f"FILE:{link.variable or 'VARIABLE'}"},
+            )
+        if file not in self.files:
+            self.files[file] = open_variables(file)
+        return link, self.files[file]
+
+    def _list_source(self, name: str, values: Any) -> Source:
+        entries = []
+        for value in values:
+            choices = self._choices(name, value)
+            if name in self.lacking:
+                lines = (listing(*entry) for entry in self.files.items())
+                raise ValueError("\n".join([f"{self.lacking[name]}.", *lines]))
+            entries += choices
+        return joined(entries)
+
+    def _take_in_stacked_links(self) -> None:
+        for name, direct in DIRECT_LINKS.items():
+            if not any(source.link.direct for source in self.choices.get(name, ())):
+                continue
+            if direct in self.choices:
+                raise ArgumentsNeededError(
+                    f"the direct path is given twice: as {direct}, and stacked in {name}. Drop "
+                    "direct= or, to take only the stacked one, give:",
+                    {direct: LEFT_OUT},
+                )
+            self.absent = [other for other in self.absent if other != direct]
+
+    def _seek_needed_links(self, needs_target: bool) -> None:
+        """If the links at hand make no problem, look for the usual ones that are not there."""
+        found = {LINKS[name] for name in self.choices}
+        has_users, has_target = (any(axes[0] == rows for axes in found) for rows in "KT")
+        is_cascaded = any(len(axes) > 2 for axes in found)
+        halves = {"NL" in found, any(axes[1:] == "N" for axes in found)}
+        if has_users and len(halves) == 1 and (has_target or not needs_target) and not self.lacking:
+            return
+        usual = ["KL", *["NL", "KN"] * (not is_cascaded and (True in halves or not has_users))]
+        if needs_target and not has_target:
+            usual.append("TNL" if is_cascaded else "TN" if "NL" in usual else "TL")
+        for name in (name for name in self.absent if LINKS[name] in usual):
+            self.choices[name] = self._choices(name, None) if self.path else []
+            self.lacking.setdefault(name, f"{name} is not given")
 
     def _with_advice(self, cause: str) -> ValueError:
         lines = [f"{cause}.", *(listing(*entry) for entry in self.files.items())]
-        links = fitting_links(self.choices, self.unnamed)
-        if not links and "irs_targets" in self.unnamed:
-            others = {name: group for name, group in self.choices.items() if name != "irs_targets"}
-            links = fitting_links(others, self.unnamed)
+        fit = best_fit(self.choices, self.lacking)
         changed = [
             link
-            for link in links
-            if link.name in self.unnamed or link != self.choices[link.name][0].link
+            for link, *_ in fit.sources
+            if link.name in self.lacking or link != self.choices[link.name][0].link
         ]
         arguments = {link.name: str(link) or link.name for link in changed}
-        if any(link.transform == "ctranspose" for link in changed):
+        if any(link.transform == "ctranspose" or link.axes for link in changed):
             lines.append(
                 "Shapes cannot tell a conjugate transpose (ctranspose: the model has Hᴴ) from a "
                 "plain one (transpose), nor whether a square matrix needs either."
             )
+        lines += self._doubts(fit)
+        unplaced = [name for name in self.lacking if name not in arguments]
+        if _NAMES["KL"] in unplaced:
+            lines.append(f"If there is no direct path, give {_NAMES['KL']} as {LEFT_OUT}.")
         if arguments:
             lines.append("By shape alone these would fit; check them against your model:")
-        elif self.unnamed:
-            if "bs_users" in self.unnamed:
-                lines.append(f"If there is no direct path, give bs_users as {NO_DIRECT_PATH}.")
+        elif self.lacking:
             lines.append("Say where each link is:")
         else:
             lines.append("No transposition or axis of draws in these files makes the shapes agree.")
-        arguments |= {name: "FILE:VARIABLE" for name in self.unnamed if name not in arguments}
+        arguments |= dict.fromkeys(unplaced, "FILE:VARIABLE")
         return ArgumentsNeededError("\n".join(lines), arguments)
 
+    def _doubts(self, fit: Fit) -> list[str]:
+        """What speaks against the variables that a hint has picked."""
+        lines = []
+        if fit.rivals:
+            rivals = (
+                f"{name} could also be {', '.join(others[:5])}{' and more' * (len(others) > 5)}"
+                for name, others in fit.rivals.items()
+            )
+            lines.append(f"Several variables fit equally well: {'; '.join(rivals)}.")
+        guessed = (s.variable for s in fit.sources if s.link.name in self.lacking)
+        if real := [variable.name for variable in guessed if not is_complex(variable)]:
+            lines.append(
+                f"Channels are complex as a rule, but {', '.join(real)} hold real numbers."
+            )
+        return lines
+
+    def _check_sizes(self) -> None:
+        check_sizes({axis: size for axis, size in self.sizes.items() if len(axis) == 1})
+        draws = self.sizes.get("draws", 1)
+        entries = (np.prod([self.sizes[axis] for axis in s.axes]) for s in self.sources.values())
+        if not draws or draws * max(entries) > MAX_ENTRIES:
+            raise ValueError(
+                f"there are {draws:,} draws, expected at least one, and no more than keep each "
+                f"link within the size limit of {MAX_ENTRIES:,} entries"
+            )
+
     def _refuse_unclear_draws(self) -> None:
-        """Refuse an option that would do nothing, and a matrix that may be a vector per draw."""
-        sources = list(self.sources.values())
+        """Refuse an option that would do nothing, and an axis that may or may not be of draws."""
+        sources, axis = list(self.sources.values()), self.shared.draw_axis
         stored = self.sizes.get("stored draws")
-        if sources[0].default_draws and stored is None:
+        if self.shared.draws and stored is None:
             raise ValueError(
                 "draws are picked, but no link has an axis of draws without a pick of its own"
             )
-        axis = sources[0].default_axis
+        if axis is None:
+            self._refuse_hidden_draws()
         if axis in (None, "none"):
             return
         if not any(source.draw_axis for source in sources):
-            raise ValueError("the axis of the draws is named, but no link has three axes")
-        for link, variable, *_ in sources[1:]:
-            unclear = link.draw_axis is None and len(variable.shape) == 2 and stored != 1
-            if unclear and variable.shape[0 if axis in ("first", "0") else 1] == stored:
+            raise ValueError(
+                "the axis of the draws is named, but no link has three axes, or one to spare"
+            )
+        for source in sources:
+            link, shape = source.link, source.variable.shape
+            unclear = source.receivers and not (link.draw_axis or source.draw_axis) and stored != 1
+            if unclear and len(shape) > 1 and shape[0 if axis in ("first", "0") else -1] == stored:
                 raise ArgumentsNeededError(
-                    f"{link.name} has shape {variable.shape}, and there are {stored} draws. If it "
+                    f"{link.name} has shape {shape}, and there are {stored} draws. If it "
                     "is one matrix for all draws, add draw-axis=none to it. If it holds a vector "
                     "for each draw, give:",
                     {link.name: str(link._replace(draw_axis="last" if axis == "2" else axis))},
                 )
 
+    def _refuse_hidden_draws(self) -> None:
+        """(D, 1, L) is D users with a spare axis, but also D draws of one user."""
+        for axis in ("first", "last"):
+            stacks = {
+                name: source._replace(link=source.link._replace(draw_axis=axis))
+                for name, source in self.sources.items()
+                if not source.link.draw_axis and len(source.variable.shape) == len(source.axes) + 1
+            }
+            try:
+                sizes: Sizes = agreed_sizes((self.sources | stacks).values())
+            except MisfitError:
+                continue
+            if stacks and sizes["stored draws"] > 1:
+                shapes = (f"{name} {source.variable.shape}" for name, source in stacks.items())
+                raise ArgumentsNeededError(
+                    f"the {axis} axis of {', '.join(shapes)} may hold draws. If it does not, give "
+                    "none as the axis of the draws. If it does, give:",
+                    {"draw_axis": axis},
+                )
 
-def _could_be_link(variable: Variable) -> bool:
-    return variable.is_numeric and 1 < variable.size <= MAX_ENTRIES and len(variable.shape) <= 3
 
-
-def _check_sizes(sizes: Sizes) -> None:
-    shapes = {name: tuple(sizes.get(axis, 0) for axis in axes) for name, axes in LINK_AXES.items()}
-    check_link_shapes(shapes)
-    draws = sizes.get("draws", 1)
-    if not 0 < draws * max(rows * columns for rows, columns in shapes.values()) <= MAX_ENTRIES:
-        raise ValueError(
-            f"there are {draws:,} draws, expected at least one, and no more than keep each link "
-            f"within the size limit of {MAX_ENTRIES:,} entries"
-        )
+def _is_spelling(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)

@@ -3,13 +3,18 @@
 import re
 from typing import Any, NamedTuple
 
+from isacjax.model.links import AXIS_NAMES, LINKS
 from isacjax.numerics.validation import unknown_word, whole_number
 
 # What the rows of each link are, which is also the option that picks among them.
-ROWS = {"bs_users": "users", "irs_users": "users", "irs_targets": "targets"}
+ROWS = {name: AXIS_NAMES[axes[0]] for name, axes in LINKS.items() if axes[0] != "N"}
+# For each cascaded link, the direct one that may be stacked in it as one more element.
+DIRECT_LINKS = {
+    name: direct for name in ROWS for direct in ROWS if LINKS[name] == "N".join(LINKS[direct])
+}
 TRANSFORMS = ("transpose", "ctranspose", "conj")
-DRAW_AXES = ("first", "last", "0", "1", "2", "none")
-NO_DIRECT_PATH = "zeros"
+DRAW_AXES = ("first", "last", *"0123456", "none")
+LEFT_OUT = "zeros"
 
 # The suffix ends the file's name, so drive letters, spaces and commas may come before it.
 _FILE = re.compile(r"([^:].*?\.(?:mat|npz|npy))([:,][^/\\]*)?", re.IGNORECASE | re.DOTALL)
@@ -49,6 +54,8 @@ class Link(NamedTuple):
     draw_axis: str | None = None
     rows: Pick | None = None
     draws: Pick | None = None
+    axes: str | None = None
+    direct: str | None = None
 
     @property
     def is_transposed(self) -> bool:
@@ -60,11 +67,13 @@ class Link(NamedTuple):
 
     def __str__(self) -> str:
         source = ":".join(filter(None, (self.file, self.variable)))
-        if not self.file and (source in (*TRANSFORMS, NO_DIRECT_PATH) or _FILE.fullmatch(source)):
+        if not self.file and (source in (*TRANSFORMS, LEFT_OUT) or _FILE.fullmatch(source)):
             source = f":{source}"
         parts = (
             source,
             self.transform,
+            self.axes and f"axes={self.axes}",
+            self.direct and f"direct={self.direct}",
             self.draw_axis and f"draw-axis={self.draw_axis}",
             self.rows and f"{ROWS[self.name]}={self.rows.text}",
             self.draws and f"draws={self.draws.text}",
@@ -89,6 +98,11 @@ def parse_link(name: str, text: str) -> Link:
         if getattr(link, field) is not None:
             raise ValueError(f"{name}: {option!r} repeats or contradicts an option in {text!r}")
         link = link._replace(**{field: value})
+    if link.axes and link.is_transposed:
+        raise ValueError(
+            f"{name}: axes= contradicts {link.transform} in {text!r}. Give the stored order in "
+            "axes=, and conj for the conjugate"
+        )
     return link
 
 
@@ -133,5 +147,23 @@ def _parse_option(name: str, option: str) -> tuple[str, Any]:
         return "draw_axis", parse_draw_axis(f"draw-axis of {name}", value)
     if word in ("draws", ROWS.get(name)):
         return "draws" if word == "draws" else "rows", parse_pick(f"{word} of {name}", value)
-    valid = [*TRANSFORMS, "draw-axis=", "draws=", *([f"{ROWS[name]}="] if name in ROWS else [])]
+    if word == "axes":
+        return "axes", _parse_axes(name, value)
+    if word == "direct" and name in DIRECT_LINKS:
+        if value not in ("first", "last"):
+            raise ValueError(f"direct of {name} must be first or last, got {value!r}")
+        return "direct", value
+    valid = [*TRANSFORMS, "axes=", "draw-axis=", "draws="]
+    valid += [f"{ROWS.get(name)}="] * (name in ROWS) + ["direct="] * (name in DIRECT_LINKS)
     raise ValueError(unknown_word(f"option of {name}", option, valid))
+
+
+def _parse_axes(name: str, value: str) -> str:
+    needed, axes = LINKS[name], value.upper()
+    extra = "AF" if "K" in needed else "F"
+    if len(set(axes)) < len(axes) or not set(needed) <= set(axes) <= set(needed + extra):
+        raise ValueError(
+            f"axes of {name} must be the letters {needed}, and {' or '.join(extra)} if it has that "
+            f"axis, in the order in which they are stored, got {value!r}"
+        )
+    return axes

@@ -1,14 +1,28 @@
-"""Our own file format: its version, and how its values come back from NumPy and MATLAB."""
+"""Our own file format: its versions, and how its values come back from NumPy and MATLAB."""
+
+import dataclasses
 
 import numpy as np
 
 from isacjax.io.formats.detection import listing, open_variables
 from isacjax.io.formats.variables import FileContentError, FilePath
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_KEY, DRAWS_KEY = "isacjax_format", "isacjax_draws"
-# Functions are not stored. These keys say that the problem had one.
+# Code is not stored. These keys say that the problem had some.
 FUNCTION_KEYS = {"objective": "has_custom_objective", "constraints": "has_custom_constraints"}
+OWN_SURFACE_KEY = "has_custom_surface"
+# How many axes a design's arrays have, unless a key says otherwise. MATLAB's shapes do not tell.
+DESIGN_AXES = {"beamformers": 2, "reflection": 1}
+
+
+def axes_key(name: str) -> str:
+    return f"isacjax_{name}_axes"
+
+
+def static_fields(kind: type) -> list[str]:
+    """The fields that are no arrays, and so have no axis of draws in a batch."""
+    return [field.name for field in dataclasses.fields(kind) if field.metadata.get("static")]
 
 
 class StoredFile:
@@ -17,9 +31,11 @@ class StoredFile:
     def __init__(self, path: FilePath) -> None:
         self.variables = open_variables(path)
         self.path = str(path)
-        if (version := self.whole_number(VERSION_KEY) or 0) > FORMAT_VERSION:
+        # 0 for a file that `save` did not write.
+        self.version = self.whole_number(VERSION_KEY) or 0
+        if self.version > FORMAT_VERSION:
             raise FileContentError(
-                f"{path} has format version {version}, but this isacjax reads up to version "
+                f"{path} has format version {self.version}, but this isacjax reads up to version "
                 f"{FORMAT_VERSION}: upgrade isacjax"
             )
         draws = self.whole_number(DRAWS_KEY)
@@ -36,14 +52,16 @@ class StoredFile:
             )
 
     def array(self, name: str, axes: int) -> np.ndarray:
-        """A scalar, vector or matrix, after the leading axis if the file holds a batch."""
+        """An array with this many axes, after the leading axis if the file holds a batch."""
         stored = self.variables[name].as_numeric()
         lead = len(self.batch_shape)
         shape = stored.shape[lead:]
         if len(shape) > axes:
             shape = (0,) if 0 in shape else tuple(size for size in shape if size != 1)
         if len(shape) > axes or stored.shape[:lead] != self.batch_shape:
-            expected = ("a scalar", "a scalar or a vector", "a matrix")[axes]
+            expected = ("a scalar", "a scalar or a vector", "a matrix", f"{axes} axes")[
+                min(axes, 3)
+            ]
             each = f" for each of {self.batch_shape[0]} draws" if lead else ""
             raise FileContentError(
                 f"{self.path}: {name} has shape {stored.shape}, expected {expected}{each}"
@@ -57,6 +75,15 @@ class StoredFile:
         if value.size != 1 or value.dtype.kind == "c" or not float(value.item()).is_integer():
             raise FileContentError(f"{self.path}: {name} must be a whole number, got {value}")
         return int(value.item())
+
+    def count(self, name: str) -> int | None:
+        """`whole_number`, but a user's file may have any other thing under that name."""
+        try:
+            return self.whole_number(name)
+        except FileContentError:
+            if self.version:
+                raise
+            return None
 
     def text(self, name: str) -> str:
         variable = self.variables[name]

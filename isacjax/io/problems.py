@@ -1,5 +1,6 @@
 """Read a problem from users' files."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from types import EllipsisType
 from typing import Any
@@ -9,65 +10,55 @@ import jax
 import numpy as np
 
 from isacjax.io.formats.variables import FileContentError, FilePath
+from isacjax.io.link_axes import DECLARED_AXES, Shared
 from isacjax.io.link_search import ArgumentsNeededError, LinkReader
-from isacjax.io.link_spelling import NO_DIRECT_PATH, Pick, parse_draw_axis, parse_pick
-from isacjax.io.own_format import FUNCTION_KEYS, StoredFile
+from isacjax.io.link_spelling import parse_draw_axis, parse_pick
+from isacjax.io.oversights import warn_of_oversights
+from isacjax.io.own_format import FUNCTION_KEYS, StoredFile, static_fields
+from isacjax.io.stored_limits import stored_limit
+from isacjax.io.stored_surface import stored_surface
 from isacjax.model.channels import Channels
 from isacjax.model.functions import DesignFunction
-from isacjax.model.problem import LIMITS, RANGES, Problem
-from isacjax.numerics.validation import real, require, to_jax
+from isacjax.model.links import LINKS, RECEIVERS, SIZE_LIMITS
+from isacjax.model.problem import LIMITS, ONE_PER, RANGES, Problem
+from isacjax.numerics.validation import to_jax, unknown_word, whole_number
+
+_SETTINGS = (*RANGES, *static_fields(Problem), "surface")
+_KEYWORDS = (*LINKS, *DECLARED_AXES.values(), *_SETTINGS)
 
 
 def load_problem(
     path: FilePath | None = None,
     *,
-    bs_irs: Any = None,
-    bs_users: Any = None,
-    irs_users: Any = None,
-    irs_targets: Any = None,
     draw_axis: int | str | None = None,
     draws: int | str | Sequence[int] | None = None,
-    power: Any = None,
-    min_sinr: Any = None,
-    max_leakage: Any = None,
-    user_noise: Any = None,
-    target_noise: Any = None,
-    phase_bits: int | None = None,
-    user_error: Any = None,
     objective: DesignFunction | EllipsisType | None = ...,
     constraints: DesignFunction | EllipsisType | None = ...,
+    **arguments: Any,
 ) -> Problem:
-    """Read a problem from .npz, .npy or MATLAB .mat files (v5 to v7.3).
+    """Read a problem from .npz, .npy, MATLAB (-v4 to -v7.3) or Octave files.
 
     A file that holds the arguments of `Channels` and `Problem` under their own names needs no
     option, and its other variables are ignored. Arguments override the file. Nothing is guessed,
-    and no limit has a default.
+    and no limit has a default. A link that neither gives is zero.
 
     A link that is stored in another way is spelt `FILE:VARIABLE,OPTION,OPTION`, as in
     `"H.mat:data.Hd,ctranspose,users=0-2"`. `FILE` defaults to `path`, and `VARIABLE` to the
     link's name or to the only variable of `FILE`. The options are `transpose`, `ctranspose`
-    (conjugate transpose), `conj`, `users=`, `targets=`, `draw-axis=` and `draws=`. Indices count
-    from 0, and a range includes both ends.
+    (conjugate transpose), `conj`, `axes=`, `direct=`, `users=`, `targets=`, `eavesdroppers=`,
+    `draw-axis=` and `draws=`. Indices count from 0, and a range includes both ends.
 
     Args:
         path: The file that holds whatever the arguments do not give.
-        bs_irs: The spelling of the link that is (N, L) after its options, or the array itself.
-        bs_users: Likewise (K, L), or `"zeros"` if there is no direct path.
-        irs_users: Likewise (K, N).
-        irs_targets: Likewise (T, N). One target may be a row or a column; neither is conjugated.
-        draw_axis: The axis of the draws in every link that has three: `"first"`, `"last"`, 0, 1
-            or 2. A link without that axis is the same in all draws.
+        draw_axis: The axis of the draws in every link that has one to spare: `"first"`, `"last"`
+            or its index. A link without that axis is the same in all draws.
         draws: Which draws to read, such as `3`, `"0-99"` or `range(100)`; all by default.
-        power: In watts.
-        min_sinr: A linear ratio, a scalar or (K,).
-        max_leakage: A linear ratio, a scalar or (K,).
-        user_noise: In watts, a scalar or (K,).
-        target_noise: In watts, a scalar or (T,).
-        phase_bits: As in `Problem`.
-        user_error: As in `Problem`.
         objective: As in `Problem`. Files hold no functions, so a problem that was saved with one
             needs it again here, or `None` to go without.
         constraints: Likewise.
+        **arguments: Any argument of `Channels` or `Problem`, such as `bs_irs`, `user_antennas`,
+            `subcarriers`, `power` or `surface`; `None` leaves it to the file. A link is a
+            spelling, a list with a spelling for each receiver, an array, or `"zeros"`.
 
     Returns:
         One problem or, for several draws, a batch with a leading axis on every array, which is
@@ -77,63 +68,47 @@ def load_problem(
         ValueError: If a file cannot be read, a limit is missing, or names or shapes do not fit.
             The message lists the variables and the options that would fit.
     """
-    return read_problem(
-        None if path is None else StoredFile(path),
-        links={
-            "bs_irs": bs_irs,
-            "bs_users": bs_users,
-            "irs_users": irs_users,
-            "irs_targets": irs_targets,
-        },
-        arguments={
-            "power": power,
-            "min_sinr": min_sinr,
-            "max_leakage": max_leakage,
-            "user_noise": user_noise,
-            "target_noise": target_noise,
-            "user_error": user_error,
-            "phase_bits": phase_bits,
-            "objective": objective,
-            "constraints": constraints,
-        },
-        draw_axis=draw_axis,
-        draws=draws,
-    )
+    for name in arguments.keys() - _KEYWORDS:
+        valid = [*_KEYWORDS, *FUNCTION_KEYS, "draw_axis", "draws"]
+        raise TypeError(unknown_word("argument of load_problem", name, valid))
+    arguments |= {"objective": objective, "constraints": constraints}
+    return read_problem(None if path is None else StoredFile(path), arguments, draw_axis, draws)
 
 
 def read_problem(
-    file: StoredFile | None,
-    links: Mapping[str, Any],
-    arguments: Mapping[str, Any],
-    draw_axis: Any = None,
-    draws: Any = None,
+    file: StoredFile | None, arguments: Mapping[str, Any], draw_axis: Any = None, draws: Any = None
 ) -> Problem:
     """`load_problem` for a file that is open already."""
-    if file is None and all(link is None for link in links.values()):
+    if file is None and all(arguments.get(name) is None for name in LINKS):
         raise ValueError("there is nothing to load: give a path, or a file for each link")
-    given = {name: value for name, value in arguments.items() if value is not None}
-    given |= {name: _function(file, name, arguments[name]) for name in FUNCTION_KEYS}
-    links = dict(links)
-    if isinstance(links["bs_users"], str) and links["bs_users"] == NO_DIRECT_PATH:
-        del links["bs_users"]
-    stored_targets = file is not None and "irs_targets" in file
-    if given["objective"] is not None and links["irs_targets"] is None and not stored_targets:
-        del links["irs_targets"]
+    functions = {name: _function(file, name, arguments[name]) for name in FUNCTION_KEYS}
     if draw_axis is None and file is not None and file.batch_shape:
         draw_axis = "first"
-    reader = LinkReader(
-        file.path if file else None,
-        file.variables if file else {},
-        links,
+    shared = Shared(
         None if draw_axis is None else parse_draw_axis("draw_axis", draw_axis),
         None if draws is None else parse_pick("draws", draws),
+        {
+            axis: whole_number(name, arguments[name], 1, SIZE_LIMITS[axis])
+            for axis, name in DECLARED_AXES.items()
+            if arguments.get(name) is not None
+        },
     )
-    names = [name for name in RANGES if name not in given]
-    stored = {name: _stored_limit(file, name, reader) for name in names if file and name in file}
-    _require_limits(file, {*given, *stored}, reader.sizes.get("T", 0))
-    if file is not None and "phase_bits" not in given:
-        given["phase_bits"] = file.whole_number("phase_bits")
-    return _assemble(_checked_links(reader), stored, given, reader.sizes.get("draws"))
+    reader = _link_reader(file, arguments, shared, needs_target=functions["objective"] is None)
+    settings = {name: arguments[name] for name in _SETTINGS if arguments.get(name) is not None}
+    stacks: dict[tuple[str, ...], np.ndarray] = {}
+    if file is not None:
+        _add_stored_settings(file, reader, settings, stacks)
+    _require_limits(file, settings, reader)
+    links, varying = reader.read()
+    stacks |= {("channels", name): links[name] for name in varying}
+    # The constructors refuse a batch, so they check its first draw and the rest is put in.
+    first: dict[str, Any] = {n: link[0] if n in varying else link for n, link in links.items()}
+    first |= {DECLARED_AXES[axis]: size for axis, size in reader.shared.declared.items()}
+    problem = Problem(Channels(**first), **settings, **functions)
+    if file is None or not file.version:
+        unset = [name for name in _SETTINGS if name not in settings]
+        warn_of_oversights(file, reader, problem, _KEYWORDS, unset, arguments["objective"] is ...)
+    return _batch(problem, stacks, reader.sizes["draws"]) if "draws" in reader.sizes else problem
 
 
 def _function(file: StoredFile | None, name: str, function: Any) -> DesignFunction | None:
@@ -148,80 +123,83 @@ def _function(file: StoredFile | None, name: str, function: Any) -> DesignFuncti
     return None
 
 
-def _require_limits(file: StoredFile | None, present: set[str], targets: int) -> None:
-    needless = () if targets else ("max_leakage", "target_noise")
-    if missing := [name for name in LIMITS if name not in (*present, *needless)]:
+def _link_reader(
+    file: StoredFile | None, links: Mapping[str, Any], shared: Shared, needs_target: bool
+) -> LinkReader:
+    """The links, with the antennas and subcarriers that the file declares."""
+    if file is None:
+        return LinkReader(None, links, shared, needs_target)
+    stored = {
+        axis: size
+        for axis, name in DECLARED_AXES.items()
+        if axis not in shared.declared and (size := file.count(name)) and (size > 1 or file.version)
+    }
+    try:
+        declared = shared._replace(declared={**stored, **shared.declared})
+        return LinkReader(file, links, declared, needs_target)
+    except ArgumentsNeededError:
+        # A workspace may use such a name for a number that is no axis of its links.
+        if stored and not file.version:
+            with contextlib.suppress(ValueError):
+                return LinkReader(file, links, shared, needs_target)
+        raise
+
+
+def _add_stored_settings(
+    file: StoredFile,
+    reader: LinkReader,
+    settings: dict[str, Any],
+    stacks: dict[tuple[str, ...], np.ndarray],
+) -> None:
+    """Add the first draw of each setting that is not given, and its stack if the draws differ."""
+    absent = {who for who, rows in RECEIVERS.items() if rows not in reader.sizes}
+    if "eavesdroppers" not in absent:
+        absent.discard("targets")  # Their noise stands in for the eavesdroppers'.
+    for name in RANGES:
+        if name in file and name not in settings and ONE_PER.get(name) not in absent:
+            settings[name] = value = stored_limit(file, name, reader)
+            if value.ndim > (name in ONE_PER):
+                settings[name], stacks[(name,)] = value[0], value
+    for name in static_fields(Problem):
+        if name == "streams" and "A" not in reader.shared.declared:
+            continue  # Some other number of a workspace: one antenna takes one stream.
+        if name not in settings and (count := file.whole_number(name)) is not None:
+            settings[name] = count
+    if "surface" not in settings:
+        surface, fields = stored_surface(file, reader)
+        settings |= {} if surface is None else {"surface": surface}
+        stacks |= {("surface", name): stack for name, stack in fields.items()}
+
+
+def _require_limits(
+    file: StoredFile | None, settings: Mapping[str, Any], reader: LinkReader
+) -> None:
+    listeners = "E" in reader.sizes or "T" in reader.sizes
+    needed = {
+        "max_leakage": listeners,
+        "target_noise": listeners and "eavesdropper_noise" not in settings,
+    }
+    if missing := [name for name in LIMITS if name not in settings and needed.get(name, True)]:
         where = f"{file.path} has no {', '.join(missing)}" if file else "there is no main file"
         raise ArgumentsNeededError(
             f"{where}, and limits have no defaults. Give:", dict.fromkeys(missing)
         )
 
 
-def _stored_limit(file: StoredFile, name: str, reader: LinkReader) -> np.ndarray:
-    """The file's value for the users, targets and draws that are picked."""
-    label = f"{name} of {file.path}"
-    value = real(label, file.array(name, 0 if name == "power" else 1))
-    require(label, value, *RANGES[name])
-    sources, elements = reader.sources, reader.sizes["N"]
-    if file.batch_shape:
-        picks = {(s.draws, s.stored_shape(elements)[0]) for s in sources.values() if s.draw_axis}
-        if (value == value[:1]).all():
-            value = value[0]
-        elif pick := _common_pick(label, picks, len(value)):
-            value = value[pick.largest if pick.is_single else pick.indices()]
-    if name == "power":
-        return value
-    owners = ("irs_targets",) if name == "target_noise" else ("bs_users", "irs_users")
-    picks = {(s.link.rows, s.stored_shape(elements)[1]) for n, s in sources.items() if n in owners}
-    if all(length != value.shape[-1] for _, length in picks):
-        # One value for all, or one for each row that is picked. `Problem` refuses the rest.
-        return value
-    if (value == value[..., :1]).all():
-        return value[..., :1]
-    pick = _common_pick(label, picks, value.shape[-1])
-    return value[..., pick.indices()] if pick else value
+def _batch(first: Problem, stacks: Mapping[tuple[str, ...], np.ndarray], draws: int) -> Problem:
+    """The first draw repeated, with each stack in place of the leaf at its path of attributes."""
 
+    def leaves(problem: Problem) -> list[Any]:
+        return [getattr(getattr(problem, p[0]) if p[1:] else problem, p[-1]) for p in stacks]
 
-def _common_pick(label: str, picks: set[tuple[Pick | None, int]], length: int) -> Pick | None:
-    """What the links all pick from an axis of this length, which a limit must follow."""
-    if len(picks) != 1 or (only := picks.pop())[1] != length:
-        raise ValueError(
-            f"{label} has {length} different values, and it is unclear which of them belong to "
-            "what the links pick: give it as an argument"
-        )
-    return only[0]
-
-
-def _checked_links(reader: LinkReader) -> dict[str, np.ndarray]:
-    links = reader.read()
-    for name, source in reader.sources.items():
-        label = f"{name} ({source.variable.name} of {source.variable.file})"
-        require(label, links[name], np.isfinite, "finite (no NaN or infinity)")
-    return links
-
-
-def _assemble(
-    links: Mapping[str, np.ndarray],
-    stored: Mapping[str, np.ndarray],
-    given: Mapping[str, Any],
-    draws: int | None,
-) -> Problem:
-    """The constructors refuse a batch, so they check its first draw and the rest is put in."""
-    axes = {**dict.fromkeys(links, 2), **dict.fromkeys(stored, 1), "power": 0}
-    arrays: dict[str, Any] = {**links, **stored}
-    varying = {name: array for name, array in arrays.items() if array.ndim > axes[name]}
-    first = {name: array[0] if name in varying else array for name, array in arrays.items()}
-    channels = Channels(**{name: first.pop(name) for name in links})
-    problem = Problem(channels, **first, **given)
-    if draws is None:
-        return problem
-
-    def leaves(batch: Problem) -> list[Any]:
-        return [getattr(batch.channels if name in links else batch, name) for name in varying]
-
-    batch = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (draws, *np.shape(leaf))), problem)
-    stacks = [
-        to_jax(name, np.broadcast_to(array, leaf.shape), complex if name in links else float)
-        for (name, array), leaf in zip(varying.items(), leaves(batch), strict=True)
-    ]
-    return jax.device_put(eqx.tree_at(leaves, batch, stacks))
+    batch = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (draws, *np.shape(leaf))), first)
+    arrays = []
+    for (path, stack), leaf in zip(stacks.items(), leaves(batch), strict=True):
+        fitted = stack.reshape(leaf.shape) if stack.size == leaf.size else stack
+        kind = complex if np.iscomplexobj(leaf) else float
+        arrays.append(to_jax(path[-1], np.broadcast_to(fitted, leaf.shape), kind))
+    batch = jax.device_put(eqx.tree_at(leaves, batch, arrays))
+    if any(path[0] == "surface" for path in stacks) and not batch.surface.has_valid_data():
+        varying = ", ".join(f"surface_{path[1]}" for path in stacks if path[0] == "surface")
+        raise FileContentError(f"{varying} is out of range in a draw after the first")
+    return batch

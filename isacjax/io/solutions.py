@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from isacjax.io.formats.variables import FileContentError, FilePath
-from isacjax.io.own_format import StoredFile
+from isacjax.io.own_format import DESIGN_AXES, StoredFile, axes_key
 from isacjax.io.problems import read_problem
-from isacjax.model.channels import LINK_AXES
 from isacjax.model.design import Design
 from isacjax.model.functions import DesignFunction
-from isacjax.numerics.validation import real
+from isacjax.model.surface import Surface
+from isacjax.numerics.validation import real, whole_number
 from isacjax.solvers.base import Outcome
 from isacjax.solvers.solution import History, ShadowPrices, Solution
 from isacjax.solvers.solve import judge
@@ -31,6 +31,7 @@ def load_design(path: FilePath) -> Design:
     Args:
         path: A file that `save` wrote from a solution or a design, or any .npz or .mat file with
             `beamformers` in √watts, shape (L, K + L), and `reflection`, a row or column of N.
+            Subcarriers and other surfaces have the shapes that `Design` states.
     """
     return _design(StoredFile(path))
 
@@ -40,6 +41,7 @@ def load_solution(
     *,
     objective: DesignFunction | EllipsisType | None = ...,
     constraints: DesignFunction | EllipsisType | None = ...,
+    surface: Surface | None = None,
 ) -> Solution:
     """Read a solution that `save` wrote, with its problem.
 
@@ -50,11 +52,12 @@ def load_solution(
         path: A .npz or .mat file.
         objective: The problem's own objective, if it had one: files hold no functions.
         constraints: Likewise its constraints.
+        surface: Its surface, if that was of a class of your own.
     """
     file = StoredFile(path)
     file.require("solution", "status", "steps", "solver", "backend", *_HISTORY_AXES)
-    functions = {"objective": objective, "constraints": constraints}
-    problem = read_problem(file, dict.fromkeys(LINK_AXES), functions)
+    code = {"objective": objective, "constraints": constraints, "surface": surface}
+    problem = read_problem(file, code)
     priced = any(name in file for name in _PRICE_AXES)
     outcome = Outcome(
         design=_design(file),
@@ -83,8 +86,16 @@ def _stored_if_true(file: StoredFile, name: str, measured: jax.Array) -> Any:
 
 def _design(file: StoredFile) -> Design:
     file.require("design", "beamformers", "reflection")
-    arrays = [file.array("beamformers", 2), file.array("reflection", 1)]
+    arrays = [file.array(name, _design_axes(file, name)) for name in DESIGN_AXES]
     return (jax.vmap(Design) if file.batch_shape else Design)(*arrays)
+
+
+def _design_axes(file: StoredFile, name: str) -> int:
+    if (axes := file.whole_number(axes_key(name))) is not None:
+        return whole_number(f"{axes_key(name)} of {file.path}", axes, 1, 3)
+    shape = file.variables[name].shape[len(file.batch_shape) :]
+    is_plain = 0 in shape or sum(size != 1 for size in shape) <= DESIGN_AXES[name]
+    return DESIGN_AXES[name] if is_plain or file.version else min(len(shape), 3)
 
 
 def _real_arrays(file: StoredFile, axes: dict[str, int]) -> list[Any]:

@@ -57,7 +57,7 @@ def test_bad_picks(value):
         ("H,users=1:3", "counted from 0"),
         ("H,targets=1", "unknown option of bs_users"),
         ("H,transpose,conj", "contradicts"),
-        ("H,draw-axis=3", "axes count from 0"),
+        ("H,draw-axis=9", "axes count from 0"),
     ],
 )
 def test_mistakes(text, message):

@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import isacjax as ij
-from isacjax.model.channels import LINK_AXES
 from tests import oracle, reference
 from tests.io import writers
 from tests.io.writers import LIMITS, assert_links, file_for
@@ -17,7 +16,7 @@ LINKS = oracle.random_links()
 
 def stacked(draws, axis=0, **sizes):
     each = [oracle.random_links(seed, **sizes) for seed in range(draws)]
-    return {name: np.stack([links[name] for links in each], axis) for name in LINK_AXES}
+    return {name: np.stack([links[name] for links in each], axis) for name in LINKS}
 
 
 def advice(*path, **arguments):

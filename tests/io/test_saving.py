@@ -142,8 +142,8 @@ def test_every_other_kind_of_file_of_format_1_still_opens(suffix):
 
 @pytest.mark.parametrize("load", [ij.load_problem, ij.load_design, ij.load_solution])
 def test_a_newer_format_is_refused(tmp_path, load):
-    entries = dict(np.load(SAMPLES / "format-1.npz")) | {"isacjax_format": 2}
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+    entries = dict(np.load(SAMPLES / "format-1.npz")) | {"isacjax_format": 3}
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         load(writers.npz(tmp_path / "a.npz", entries))
 
 
@@ -155,7 +155,9 @@ def test_mistakes(tmp_path, solution):
     with pytest.raises(TypeError, match="Solution, Problem or Design"):
         ij.save(tmp_path / "a.npz", solution.history)
     with pytest.raises(ValueError, match="at most one leading axis"):
-        ij.save(tmp_path / "a.npz", stack(stack(solution.design)))
+        ij.save(tmp_path / "a.npz", stack(stack(solution.problem)))
+    with pytest.raises(ValueError, match="at most one leading axis"):
+        ij.save(tmp_path / "a.npz", stack(stack(stack(solution.design))))
     assert not list(tmp_path.iterdir())
     ij.save(tmp_path / "a.npz", solution.problem)
     for load, what in ((ij.load_design, "design"), (ij.load_solution, "solution")):

@@ -158,9 +158,12 @@ def _range(file: IO[bytes], name: str) -> _Node:
     base, limit, step = map(float, _line(file).split()[:3])
     # The limit counts as reached if only rounding keeps the last step from it.
     count = max(math.floor((limit - base) / step * (1 + 2**-50)) + 1, 0) if step else int(limit)
-    span = sorted((base, limit if step else base))
+    low, high = sorted((base, limit if step else base))
     return _Node(
-        name, (1, count), "float64", lambda: np.clip([base + step * np.arange(count)], *span)
+        name,
+        (1, count),
+        "float64",
+        lambda: np.clip(base + step * np.arange(count)[None], low, high),
     )
 
 
