@@ -122,6 +122,7 @@ def test_truncated_npy(tmp_path):
         ij.load_problem(path)
 
 
+@pytest.mark.filterwarnings("ignore:there is no")
 @pytest.mark.parametrize(
     ("writer", "checksummed"), [(writers.npz, 1), (writers.v7, 1), (writers.v6, 0)]
 )

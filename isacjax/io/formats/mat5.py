@@ -39,7 +39,7 @@ _NUMERIC_CLASSES = {
 }
 _CELL, _STRUCT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 4, 5, 17
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
-_CHUNK_BYTES = 2**20
+_CHUNK_BYTES, _SMALL_BYTES = 2**20, 2**16
 
 
 class _Stream:
@@ -129,6 +129,9 @@ def mat5_variables(path: FilePath, order: str) -> dict[str, Variable]:
         while start < os.path.getsize(path):
             stream = _Stream(file, start, order)
             variables |= {found.name: found for found in _walk(str(path), stream, None, 0)}
+            # A damaged name would pass for a link that is left out. Large ones are not inflated.
+            if stream.end - start <= _SMALL_BYTES:
+                stream.verify_checksum()
             start = stream.end
     # MATLAB keeps the insides of objects in a variable without a name.
     variables.pop("", None)

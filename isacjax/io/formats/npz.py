@@ -21,6 +21,7 @@ from isacjax.io.formats.variables import (
 )
 
 NPZ_SIGNATURE, NPY_SIGNATURE = b"PK", b"\x93NUMPY"
+_LISTING_SIGNATURE = b"PK\x01\x02"
 
 
 def read_npz(path: FilePath) -> dict[str, np.ndarray]:
@@ -49,14 +50,16 @@ def npz_variables(path: FilePath) -> dict[str, Variable]:
 
     variables = {}
     with reporting_damage(path), zipfile.ZipFile(path) as archive:
-        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-        for member in members:
-            name = member.filename.removesuffix(".npy")
+        for member in archive.infolist():
+            # A lost entry would pass for a link that is left out. Opening one checks its name.
+            if _LISTING_SIGNATURE in member.comment + member.extra:
+                raise ValueError("an entry of its list of contents runs into the next")
             with archive.open(member) as stream:
-                variables[name] = _variable(path, name, stream, functools.partial(load, member))
+                if (name := member.filename.removesuffix(".npy")) != member.filename:
+                    variables[name] = _variable(path, name, stream, functools.partial(load, member))
         if any(name.endswith("/data.pkl") for name in archive.namelist()):
             raise FileContentError(f"{path} is {PYTORCH_FILE}")
-        if archive.infolist() and not members:
+        if archive.infolist() and not variables:
             raise foreign_file(path, head, "a NumPy .npz file, but some other zip archive")
     return variables
 
