@@ -1,12 +1,18 @@
-"""What all plots start with."""
+"""What all plots start and end with."""
 
 from typing import Any
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.legend import Legend
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox, ScaledTranslation
 
 from isacjax.numerics.validation import require_type
 from isacjax.solvers.solution import Solution
+
+# Matplotlib leaves a label that starts with "_" out of the legend. This space has no width.
+_GUARD = "\u200b"
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -23,5 +29,46 @@ def check_solution(solution: Any) -> None:
     if solution.gain.ndim:
         raise ValueError(
             f"solution is a batch of shape {solution.gain.shape}, expected one: "
-            "pick it with jax.tree.map(lambda leaf: leaf[0], solution)"
+            "pick it with solution[0]"
         )
+
+
+def as_text(label: Any) -> str:
+    """A user's words in a form that Matplotlib shows as they are, and never reads as math."""
+    text = str(label).replace("$", r"\$")
+    return _GUARD + text if text.startswith("_") else text
+
+
+def count_along_x(ax: Axes) -> None:
+    """Whole ticks, and room for them even around a single value."""
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    low, high = ax.dataLim.intervalx
+    if low == high:
+        ax.update_datalim([(low - 1, 0), (high + 1, 0)], updatey=False)
+        ax.autoscale_view()
+
+
+def legend(ax: Axes) -> None:
+    """Put the legend under the axes, where it covers no data whatever their scale becomes."""
+    figure: Any = ax.get_figure(root=True)
+    handles, labels = ax.get_legend_handles_labels()
+    if not handles:
+        return
+    drop = ax.bbox.y0 - min(ax.bbox.y0, getattr(ax.xaxis.get_tightbbox(), "y0", ax.bbox.y0))
+    below = ax.transAxes + ScaledTranslation(0, -drop / figure.dpi, figure.dpi_scale_trans)
+
+    def make(columns: int) -> Legend:
+        style: Any = {"fontsize": "small", "frameon": False, "columnspacing": 1.2}
+        place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+        return ax.legend(handles, labels, ncols=columns, **place, **style)
+
+    for columns in range(min(len(handles), 4), 0, -1):
+        if (box := make(columns).get_window_extent()).width <= ax.bbox.width:
+            break
+    if figure.get_layout_engine() is None and (cell := ax.get_subplotspec()) is not None:
+        # Nothing else would make room for it.
+        whole = cell.get_position(ax.figure)  # type: ignore[arg-type]
+        height = min(1.2 * box.height / ax.figure.bbox.height, whole.height / 2)
+        left, _, right, top = ax.get_position(original=True).extents
+        ax.set_position(Bbox.from_extents(left, whole.y0 + height, right, top))
+        ax.set_in_layout(True)

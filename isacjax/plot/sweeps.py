@@ -8,10 +8,17 @@ import scipy.stats
 from matplotlib.axes import Axes
 
 from isacjax.numerics.validation import require_type
-from isacjax.plot.common import axes
+from isacjax.plot.common import as_text, axes, count_along_x, legend
 
-_LABELS = {"gain": "gain (W)", "seconds": "time (s)"}
-_STYLES = ("o-", "s--", "^:", "D-.")
+_LABELS = {
+    "gain": "gain (W)",
+    "seconds": "time (s)",
+    "sum_rate": "sum rate (bit/s/Hz)",
+    "objective_value": "objective",
+    "power_used": "power used (W)",
+}
+# Seven markers and four dashes give 28 different lines of each colour.
+_MARKERS, _DASHES = "os^DvP*", ("-", "--", ":", "-.")
 
 
 def sweep(
@@ -24,13 +31,13 @@ def sweep(
 ) -> Axes:
     """The mean of `y` over the feasible draws against `x`, with a line for each solver.
 
-    Bars are 95% confidence intervals of the mean, by Student's t. The legend counts each line's
+    Bars are 95% confidence intervals of the mean, by Student's t. The legend counts a line's
     infeasible draws, and "k✗" beside a point says that k of its draws are left out of its mean.
 
     Args:
         table: One row for each solve, with the columns `solver`, `draw`, `feasible`, `x` and `y`.
         x: The swept column.
-        y: The column to average, such as `"gain"`, `"seconds"` or `"steps"`.
+        y: The column to average, such as `"gain"`, `"sum_rate"` or `"seconds"`.
         ax: Where to draw.
         group: Further swept columns, whose values each get a line of their own.
 
@@ -40,23 +47,27 @@ def sweep(
     groups = [group] if isinstance(group, str) else list(group or ())
     _check(table, x, y, groups)
     ax = axes(ax)
-    numeric = pd.api.types.is_numeric_dtype(table[x]) and np.isfinite(table[x]).all()
+    numeric = pd.api.types.is_any_real_numeric_dtype(table[x]) and np.isfinite(table[x]).all()
     table = table.assign(feasible=table["feasible"].eq(True))
     # Names, and numbers such as an infinite limit, are spaced evenly.
     codes, names = pd.factorize(table[x], use_na_sentinel=False)
     table = table.assign(_place=table[x] if numeric else codes)
     if not numeric:
-        ax.set_xticks(range(len(names)), [str(name) for name in names])
+        ax.set_xticks(range(len(names)), [as_text(name) for name in names])
 
     solvers: dict[object, int] = {}
     variants: dict[tuple, int] = {}
     for (solver, *values), rows in table.groupby(["solver", *groups], sort=False, dropna=False):
-        colour = f"C{solvers.setdefault(solver, len(solvers))}"
-        style = _STYLES[variants.setdefault(tuple(values), len(variants)) % len(_STYLES)]
+        method = solvers.setdefault(solver, len(solvers))
+        variant = variants.setdefault(tuple(map(str, values)), len(variants))
+        colour = f"C{method if table['solver'].nunique() > 1 else variant}"
+        style = _MARKERS[variant % len(_MARKERS)] + _DASHES[variant % len(_DASHES)]
         name = ", ".join([str(solver), *map("{} = {}".format, groups, values)])
         _draw_line(ax, rows, y, name, colour, style)
-    ax.set(xlabel=x, ylabel=_LABELS.get(y, y))
-    ax.legend(fontsize="small")
+    ax.set(xlabel=as_text(x), ylabel=as_text(_LABELS.get(y, y)))
+    if numeric and (table[x] % 1 == 0).all():
+        count_along_x(ax)
+    legend(ax)
     return ax
 
 
@@ -64,7 +75,7 @@ def _draw_line(ax: Axes, rows: pd.DataFrame, y: str, name: str, colour: str, sty
     points = rows[y].astype(float).where(rows["feasible"]).groupby(rows["_place"])
     means, failures = points.mean(), (~rows["feasible"]).groupby(rows["_place"]).sum()
     margins = scipy.stats.t.ppf(0.975, points.count() - 1) * points.sem()
-    label = f"{name} ({failures.sum()} of {len(rows)} infeasible)"
+    label = as_text(name) + f" ({failures.sum()} of {len(rows)} infeasible)" * int(failures.any())
     ax.errorbar(
         means.index, means, margins, fmt=style, color=colour, markersize=4, capsize=3, label=label
     )
