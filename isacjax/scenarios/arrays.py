@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from isacjax.model.channels import SIZE_LIMITS
+from isacjax.model.links import SIZE_LIMITS
 from isacjax.numerics.validation import require_type, whole_number
 from isacjax.scenarios.arguments import NOT_NEGATIVE, POSITIVE, common_shape, points, reals
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from isacjax.model.channels import Channels, check_sizes
+from isacjax.model.channels import Channels
+from isacjax.model.links import check_sizes
 from isacjax.model.problem import Problem
 from isacjax.numerics.validation import random_key, real, require, whole_number
 from isacjax.scenarios.fading import path_amplitude, rayleigh, rician

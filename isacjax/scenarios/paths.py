@@ -6,11 +6,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from isacjax.numerics.validation import numeric, require, to_jax
-from isacjax.scenarios.arguments import common_shape, reals
+from isacjax.numerics.validation import is_traced, numeric, real, require, to_jax, vector
+from isacjax.scenarios.arguments import FINITE, common_shape, reals
 from isacjax.scenarios.arrays import AntennaArray, require_array
 
 _ELEVATION = (lambda x: np.abs(x) <= 90 + 1e-4, "from -90 to 90 (it is 90 minus a zenith angle)")
+_COLUMNS = {
+    "departure_azimuth_deg": FINITE,
+    "departure_elevation_deg": _ELEVATION,
+    "arrival_azimuth_deg": FINITE,
+    "arrival_elevation_deg": _ELEVATION,
+    "delays": FINITE,
+}
+_TOGETHER = {
+    ("receiver", "arrival_azimuth_deg", "arrival_elevation_deg"): (
+        "all three, or none for a single antenna"
+    ),
+    ("delays", "frequencies"): "both, or neither for one subcarrier",
+}
 
 
 def channel_from_paths(
@@ -22,13 +35,17 @@ def channel_from_paths(
     receiver: AntennaArray | None = None,
     arrival_azimuth_deg: Any = None,
     arrival_elevation_deg: Any = None,
+    delays: Any = None,
+    frequencies: Any = None,
 ) -> Complex[Array, "..."]:
-    """The narrowband channel Σ_p gain_p · a_receiver(arrival_p)ᵀ · a_transmitter(departure_p).
+    """The channel Σ_p gain_p · a_receiver(arrival_p)ᵀ · a_transmitter(departure_p).
 
     Each a is a row from `AntennaArray.steering`, and nothing is conjugated. Angles are in the
     scene's coordinates. Both point away from their array along the path, so the arrival is the
     direction that the wave comes from. Paths are on the last axis, and the axes before it, such
-    as one for the users, are kept. Fill up a short list with paths of zero gain.
+    as one for the users, are kept. Fill up a short list with paths of zero gain, or with NaN.
+
+    With `delays` and `frequencies`, gain_p becomes gain_p · exp(−j2π·f·delay_p) on each subcarrier.
 
     Args:
         gains: Complex amplitudes between the arrays' positions, with the phase of each path's
@@ -39,39 +56,49 @@ def channel_from_paths(
         receiver: The receiving array. Leave it and its angles out for a single antenna.
         arrival_azimuth_deg: Shape (..., P).
         arrival_elevation_deg: Shape (..., P), from the horizontal.
+        delays: In seconds, shape (..., P).
+        frequencies: Each subcarrier's offset in Hz from the frequency of `gains`, shape (F,).
 
     Returns:
         Shape (..., receiver.size, transmitter.size), or (..., transmitter.size) without a receiver.
+        With `frequencies` it has a leading axis F.
     """
-    amplitudes = numeric("gains", gains)
-    require("gains", amplitudes, np.isfinite, "finite")
-    amplitudes = jnp.atleast_1d(to_jax("gains", amplitudes, complex))
     require_array("transmitter", transmitter)
-    sent = _rows(
-        transmitter, "departure", departure_azimuth_deg, departure_elevation_deg, amplitudes
-    )
-    sent = amplitudes[..., None] * sent
-    arrival = (receiver, arrival_azimuth_deg, arrival_elevation_deg)
-    if all(part is None for part in arrival):
-        return sent.sum(-2)
-    if receiver is None or any(part is None for part in arrival):
-        raise ValueError(
-            "receiver, arrival_azimuth_deg and arrival_elevation_deg go together: "
-            "give all three, or none for a single antenna"
-        )
-    require_array("receiver", receiver)
-    heard = _rows(receiver, "arrival", arrival_azimuth_deg, arrival_elevation_deg, amplitudes)
-    return heard.mT @ sent
+    given = locals()
+    for group, advice in _TOGETHER.items():
+        if len({given[name] is None for name in group}) > 1:
+            raise ValueError(f"{', '.join(group[:-1])} and {group[-1]} go together: give {advice}")
+    if receiver is not None:
+        require_array("receiver", receiver)
+    names = [name for name in _COLUMNS if given[name] is not None or name.startswith("departure")]
+    amplitudes, table = _without_padding(gains, {name: real(name, given[name]) for name in names})
+    if frequencies is not None:
+        offsets = vector("frequencies", frequencies, *FINITE).reshape(-1, *[1] * amplitudes.ndim)
+        amplitudes = amplitudes * jnp.exp(-2j * jnp.pi * offsets * table["delays"])
+
+    def rows(array: AntennaArray, end: str) -> Complex[Array, "... P n"]:
+        return array.steering(table[f"{end}_azimuth_deg"], table[f"{end}_elevation_deg"])
+
+    sent = rows(transmitter, "departure")
+    if receiver is None:
+        return (amplitudes[..., None, :] @ sent)[..., 0, :]
+    return (rows(receiver, "arrival").mT * amplitudes[..., None, :]) @ sent
 
 
-def _rows(
-    array: AntennaArray, end: str, azimuth_deg: Any, elevation_deg: Any, gains: Array
-) -> Complex[Array, "... P n"]:
-    angles = {
-        f"{end}_azimuth_deg": reals(f"{end}_azimuth_deg", azimuth_deg, None),
-        f"{end}_elevation_deg": reals(f"{end}_elevation_deg", elevation_deg, None, _ELEVATION),
+def _without_padding(gains: Any, table: dict[str, Any]) -> tuple[Array, dict[str, Array]]:
+    """The checked columns in the shape of the gains, with zeros where a path is only padding."""
+    amplitudes = numeric("gains", gains)
+    amplitudes = amplitudes.reshape(amplitudes.shape or 1)
+    for name, column in table.items():
+        if common_shape(gains=amplitudes, **{name: column}) != amplitudes.shape:
+            raise ValueError(f"{name} has shape {column.shape}, expected gains' {amplitudes.shape}")
+    numpy: Any = jnp if is_traced((amplitudes, table)) else np
+    # A NaN beside numbers that describe a path is a fault in the data, and not padding.
+    blank = numpy.isnan(sum(table.values()))
+    padding = blank & (numpy.isnan(amplitudes) | (amplitudes == 0))
+    amplitudes = numpy.where(padding, 0, amplitudes)
+    require("gains", amplitudes, np.isfinite, "finite, unless the path's angles are NaN too")
+    return to_jax("gains", amplitudes, complex), {
+        name: reals(name, numpy.where(padding, 0, column), None, _COLUMNS[name])
+        for name, column in table.items()
     }
-    if common_shape(gains=gains, **angles) != gains.shape:
-        shapes = " and ".join(str(angle.shape) for angle in angles.values())
-        raise ValueError(f"the {end} angles have shapes {shapes}, expected gains' {gains.shape}")
-    return array.steering(*(jnp.broadcast_to(angle, gains.shape) for angle in angles.values()))

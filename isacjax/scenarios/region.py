@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from isacjax.model.channels import SIZE_LIMITS
 from isacjax.model.design import Design
+from isacjax.model.effective import EffectiveChannels
+from isacjax.model.links import SIZE_LIMITS
 from isacjax.model.problem import Problem, check_design
-from isacjax.model.streams import received_power, stream_sinr
+from isacjax.model.streams import listener_sinr, received_power
+from isacjax.numerics.complex_math import abs2
 from isacjax.numerics.precision import feasibility_tolerance
 from isacjax.numerics.validation import is_traced, real, whole_number
 from isacjax.scenarios.arguments import NOT_NEGATIVE, POSITIVE, POWER_GAIN, reals
@@ -108,14 +110,36 @@ class TargetRegion(eqx.Module):
                 f"problem has {channels.elements} elements and {channels.targets} targets, "
                 f"expected the region's {self.surface.size} elements and at least one target"
             )
+        for name in ("bs_targets", "cascaded_targets"):
+            if name in channels.links:
+                raise ValueError(
+                    f"worst_case cannot honour the problem's {name}: a region knows only "
+                    "irs_targets, so measure a finer grid of your own with beampattern_gain"
+                )
+        if len(set(getattr(problem.surface, "transmitted_targets", None) or ())) > 1:
+            raise ValueError("worst_case needs all transmitted_targets on one side of the surface")
+        effective, surface = problem.effective(design.reflection), problem.surface
+
+        def measure(line: Float[Array, "R 2"]) -> tuple[Array, Array]:
+            rows = self._rows(line)
+            rows = jnp.broadcast_to(rows, (*channels.carrier_shape, 1, *rows.shape))
+            turned = surface.act(design.reflection, rows, "targets")[..., 0, :, :]
+            noise = problem.target_noise.min(keepdims=True)
+            if (added := surface.element_noise()) is not None:
+                noise = noise + added * abs2(turned).sum(-1)
+            there = EffectiveChannels(
+                effective.users,
+                turned @ channels.bs_irs,
+                thermal_noise={"targets": noise},
+                streams=problem.streams,
+            )
+            beams = design.beamformers
+            return received_power(there.targets, beams), listener_sinr(there, beams)
+
         grid = self._grid(whole_number("refinement", refinement, 1, 64))
-        incident = design.reflection[:, None] * channels.bs_irs
         # One azimuth at a time: all of a fine grid's rows would not fit for a large surface.
-        rows = jax.lax.map(lambda line: self._rows(line) @ incident, grid)
-        rows, grid = rows.reshape(-1, channels.antennas), grid.reshape(-1, 2)
-        gain = received_power(rows, design.beamformers)
-        noise = problem.target_noise.min(keepdims=True)
-        leakage = stream_sinr(rows, design.beamformers, noise, channels.users)
+        gain, leakage = jax.lax.map(measure, grid)
+        gain, leakage, grid = gain.ravel(), leakage.reshape(-1, channels.users), grid.reshape(-1, 2)
         allowed = problem.max_leakage * (1 + feasibility_tolerance(leakage.dtype))
         return RegionWorstCase(
             gain=gain.min(),
