@@ -71,9 +71,19 @@ class Source(NamedTuple):
     def is_batch(self) -> bool:
         return self.draw_axis is not None and not (self.draws and self.draws.is_single)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether each draw is stored with just the link's axes, none spare and none missing."""
+        sizes = self.stored_sizes({})
+        return self._stack_shape[1:] == tuple(sizes[axis] for axis in self.stored_axes)
+
+    @property
+    def _stack_shape(self) -> tuple[int, ...]:
+        return self._draws_first(np.broadcast_to(False, self.variable.shape)).shape
+
     def stored_sizes(self, known: Sizes) -> Sizes:
         """The length of each axis, and of "draws", before anything is picked."""
-        draws, *shape = self._draws_first(np.broadcast_to(False, self.variable.shape)).shape
+        draws, *shape = self._stack_shape
         sizes = self._lengths(tuple(shape))
         if self.receivers not in (None, "K") and len(self.axes) == 2:
             rows, columns = self.axes
@@ -150,8 +160,25 @@ class Source(NamedTuple):
             others.sort(key=lambda reading: (reading[rows] != 1) != several)
         for reading in readings + others:
             if all(fixed.get(axis, length) == length for axis, length in reading.items()):
+                self._refuse_unclear_axes(shape, reading)
                 return reading
         raise MisfitError(self._expected())
+
+    def _refuse_unclear_axes(self, shape: tuple[int, ...], reading: Sizes) -> None:
+        """Ray tracers put receivers first and subcarriers last, with axes of length one between."""
+        if self.link.axes or len(shape) <= max(len(reading), 3):
+            return
+        first = self.stored_axes[0]
+        if first == self.receivers and shape[0] == 1 and reading[first] > 1:
+            doubt = "one receiver with several antennas or subcarriers: declare those"
+        elif first == "F" and shape[-1] == reading[first] > 1:
+            doubt = f"the subcarriers last: give axes={self.stored_axes[1:]}F"
+        else:
+            return
+        raise MisfitError(
+            f"{self.link.name} has shape {self.variable.shape}, which may hold {doubt}, or give "
+            f"axes={self.stored_axes} if that is the order of its long axes"
+        )
 
     def _expected(self) -> str:
         declared = self.shared.declared

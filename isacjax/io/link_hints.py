@@ -3,6 +3,7 @@
 import collections
 import difflib
 import itertools
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from isacjax.io.link_spelling import DIRECT_LINKS
 from isacjax.model.links import LINKS
 
 _MOST_CANDIDATES, _MOST_ALIKE, _MOST_TRIALS = 32, 4, 100_000
+# Stored designs have the shapes of links: θ that of a target's, and the beams that of the users'.
+_DESIGN = re.compile(r"theta|phi|reflection|beamform|precod", re.IGNORECASE)
 
 
 class Fit(NamedTuple):
@@ -40,6 +43,10 @@ def is_complex(variable: Variable) -> bool:
     return "complex" in variable.kind
 
 
+def is_design(variable: Variable) -> bool:
+    return bool(_DESIGN.search(variable.name))
+
+
 def best_fit(choices: Mapping[str, Sequence[Source]], sought: Collection[str]) -> Fit:
     """The likeliest spellings under which all shapes agree; none if there are none.
 
@@ -50,7 +57,8 @@ def best_fit(choices: Mapping[str, Sequence[Source]], sought: Collection[str]) -
 
     def merit(source: Source) -> int:
         # Beside complex arrays, a real one is a table of path losses or angles.
-        return 1 if is_complex(source.variable) or not has_complex else -1
+        is_likely = is_complex(source.variable) or not has_complex
+        return 1 if is_likely and not is_design(source.variable) else -1
 
     def rank(fit: tuple[list[tuple[int, Source]], Sizes]) -> tuple[int, ...]:
         chosen, sizes = fit
@@ -77,7 +85,7 @@ def best_fit(choices: Mapping[str, Sequence[Source]], sought: Collection[str]) -
     if (best := next(whole, None)) is None:
         return Fit([], {})
     sources = [source for _, source in best[0]]
-    as_good = itertools.takewhile(lambda fit: rank(fit)[:2] == rank(best)[:2], whole)
+    as_good = itertools.takewhile(lambda fit: rank(fit)[:5] == rank(best)[:5], whole)
     seen = {
         (s.link.name, s.variable.name) for fit in itertools.islice(as_good, 500) for _, s in fit[0]
     }
@@ -162,7 +170,7 @@ def _variants(source: Source) -> Iterator[tuple[int, Source]]:
         orders += [link._replace(transform=None if link.is_transposed else "ctranspose")]
     if not link.is_transposed and len(axes) > 2:
         # Of more than three axes, only the subcarriers are tried in another place.
-        others = itertools.permutations(axes) if len(axes) == 3 else [axes[1:] + axes[0]]
+        others = [axes[1:] + axes[0], *(itertools.permutations(axes) if len(axes) == 3 else ())]
         tried = orders[1:] * (len(axes) == 3 and "F" not in axes)
         orders = [link, *tried, *(link._replace(axes="".join(order)) for order in others)]
     draw_axes = ("last", "first", "1") * source.has_spare_axis or ("none",)

@@ -195,7 +195,7 @@ class LinkReader:
             if link.name in self.lacking or link != self.choices[link.name][0].link
         ]
         arguments = {link.name: str(link) or link.name for link in changed}
-        if any(link.transform == "ctranspose" or link.axes for link in changed):
+        if any(link.is_transposed or link.axes or link.name in self.lacking for link in changed):
             lines.append(
                 "Shapes cannot tell a conjugate transpose (ctranspose: the model has Hᴴ) from a "
                 "plain one (transpose), nor whether a square matrix needs either."
@@ -204,6 +204,14 @@ class LinkReader:
         unplaced = [name for name in self.lacking if name not in arguments]
         if _NAMES["KL"] in unplaced:
             lines.append(f"If there is no direct path, give {_NAMES['KL']} as {LEFT_OUT}.")
+        if _NAMES["NL"] in unplaced:
+            lines.append(
+                "Without a surface, leave its links out. If the channels are cascaded, give "
+                f"{_NAMES['KNL']} in their place, as in 'H,axes=NLK' or, with the direct path as "
+                "one more element, 'H,axes=NLK,direct=last'."
+            )
+        if any(LINKS[name][0] == "T" for name in self.lacking):
+            lines.append("If there is no target, give an objective such as the sum rate.")
         if arguments:
             lines.append("By shape alone these would fit; check them against your model:")
         elif self.lacking:
@@ -278,7 +286,7 @@ class LinkReader:
                 sizes: Sizes = agreed_sizes((self.sources | stacks).values())
             except MisfitError:
                 continue
-            if stacks and sizes["stored draws"] > 1:
+            if stacks and sizes["stored draws"] > 1 and all(s.is_exact for s in stacks.values()):
                 shapes = (f"{name} {source.variable.shape}" for name, source in stacks.items())
                 raise ArgumentsNeededError(
                     f"the {axis} axis of {', '.join(shapes)} may hold draws. If it does not, give "

@@ -7,7 +7,7 @@ import numpy as np
 
 from isacjax.io.formats.variables import Variables
 from isacjax.io.link_axes import Source
-from isacjax.io.link_hints import best_fit, candidates, is_complex, nearest_name
+from isacjax.io.link_hints import best_fit, candidates, is_complex, is_design, nearest_name
 from isacjax.io.link_search import LinkReader
 from isacjax.io.link_spelling import Link
 from isacjax.io.own_format import StoredFile
@@ -71,7 +71,7 @@ def _fitting_user_link(reader: LinkReader, name: str, unused: Variables) -> str 
     present = {LINKS[other] for other in reader.sources}
     if LINKS[name] != "KL" and not (LINKS[name] == "KN" and present & {"NL", "KNL"} == {"NL"}):
         return None
-    arrays = (v for v in candidates(unused) if is_complex(v) and "beamformers" not in v.name)
+    arrays = (v for v in candidates(unused) if is_complex(v) and not is_design(v))
     choices = {other: [source._replace(is_spelt=False)] for other, source in reader.sources.items()}
     choices[name] = [Source(Link(name, variable=v.name), v, reader.shared) for v in arrays]
     fitting = (s for s in best_fit(choices, [name]).sources if s.link.name == name)

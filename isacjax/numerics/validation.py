@@ -99,6 +99,8 @@ def in_ranges(owner: Any, ranges: Mapping[str, Range]) -> Bool[Array, ""]:
 
 def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
     """`value` as a Python integer in `[least, most]`."""
+    if isinstance(value, np.ndarray) and value.shape == (1, 1) and value.dtype.kind in "iuf":
+        value = int(value.item()) if float(value.item()).is_integer() else value  # From MATLAB.
     try:
         number = None if isinstance(value, bool) else operator.index(value)
     except TypeError:
