@@ -32,15 +32,15 @@ class BalancedFormulation(Formulation):
     leakage    A⁻(g_t, X without x_k, σ_t²) + slack ≥ A⁺(g_t, x_k) / √Γ̂_k
 
     Each row and each beam has one unknown that bounds its squared move, and ρ is linear in those.
+    A row's move counts s times there, which keeps those cones well scaled at any balance s.
     """
 
     def own_unknowns(self) -> dict[str, tuple[int, ...]]:
-        _, users, targets, beams = self.sizes
-        return {"row_moves": (users + targets,), "beam_moves": (beams,)}
+        return {"row_moves": (self.sizes.receivers,), "beam_moves": (self.sizes.beams,)}
 
     def own_cones(self, at: Any, unknowns: Unknowns) -> tuple[dict[str, Array], dict[str, Array]]:
-        _, users, targets, beams = self.sizes
-        # In units of its size each row is like the beams, of norm 1, so the balance s is 1.
+        sizes, users, beams = self.sizes, self.sizes.users, self.sizes.beams
+        # In units of its size each row is like the beams, of norm 1.
         rows, noise = at.rows / at.row_sizes[:, None], at.noise / at.row_sizes**2
         row_parts = unknowns["rows"] / at.row_sizes[:, None, None]
         row_steps, beam_steps = as_complex(row_parts), as_complex(unknowns["beams"])
@@ -48,9 +48,8 @@ class BalancedFormulation(Formulation):
         def bounds(r: Array, chosen: Array, floor: Array) -> tuple[Array, Array, Array]:
             """For row r and the chosen beams: A⁻, and the (σ, ℓ) and ρ that make up A⁺."""
             around, move = (rows[r], at.beams[:, chosen]), (row_steps[r], beam_steps[:, chosen])
-            rho = balanced.remainder(
-                unknowns["row_moves"][r], unknowns["beam_moves"][chosen].sum(), 1.0
-            )
+            moved = unknowns["row_moves"][r] + unknowns["beam_moves"][chosen].sum()
+            rho = moved / (2 * at.balance[r])
             minorant = functools.partial(
                 balanced.amplitude_minorant, around=around, noise=floor, balance=1.0
             )
@@ -64,26 +63,28 @@ class BalancedFormulation(Formulation):
             head = signal / jnp.sqrt(nonzero(at.min_sinr[k])) - rho + unknowns["sinr_slack"][k]
             return _unless_dropped(at.min_sinr[k] > 0, cone(head, interference))
 
-        def leakage(t: Array, k: Array, others: Array) -> Array:
-            masking = bounds(users + t, others, noise[users + t])[0]
-            _, stream, rho = bounds(users + t, k[None], jnp.zeros(()))
+        def leakage(r: Array, slack: Array, k: Array, others: Array) -> Array:
+            masking = bounds(r, others, noise[r])[0]
+            _, stream, rho = bounds(r, k[None], jnp.zeros(()))
             limited = jnp.isfinite(at.max_leakage[k])
             limit = jnp.sqrt(jnp.where(limited, at.max_leakage[k], 1))
-            head = masking - rho / limit + unknowns["leakage_slack"][t, k]
+            head = masking - rho / limit + slack[k]
             return _unless_dropped(limited, cone(head, stream[1:] / limit))
 
-        def gain(t: Array) -> Array:
-            heard = bounds(users + t, jnp.arange(beams), jnp.zeros(()))[0]
-            return heard - unknowns["gain"] * at.row_sizes[users:].min() / at.row_sizes[users + t]
+        def gain(r: Array) -> Array:
+            heard = bounds(r, jnp.arange(beams), jnp.zeros(()))[0]
+            weakest = at.row_sizes[users : users + sizes.targets].min()
+            return heard - unknowns["gain"] * weakest / at.row_sizes[r]
 
         each_user = jnp.arange(users), jnp.asarray(other_beams(self.sizes))
-        each_target = jnp.arange(targets)
-        by_row = row_parts.reshape(users + targets, -1)
+        each_target = users + jnp.arange(sizes.targets)
+        each_listener = jnp.asarray(sizes.listener_rows, np.int32), unknowns["leakage_slack"]
+        by_row = at.balance[:, None] * row_parts.reshape(sizes.receivers, -1)
         by_beam = unknowns["beams"].swapaxes(0, 1).reshape(beams, -1)
         return {"gain": jax.vmap(gain)(each_target)}, {
             "sinr": jax.vmap(sinr)(*each_user),
-            "leakage": jax.vmap(jax.vmap(leakage, (None, 0, 0)), (0, None, None))(
-                each_target, *each_user
+            "leakage": jax.vmap(jax.vmap(leakage, (None, None, 0, 0)), (0, 0, None, None))(
+                *each_listener, *each_user
             ),
             "row_moves": square_cone(unknowns["row_moves"], by_row, _TYPICAL_MOVE),
             "beam_moves": square_cone(unknowns["beam_moves"], by_beam, _TYPICAL_MOVE),

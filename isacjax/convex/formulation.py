@@ -17,21 +17,36 @@ _COLUMNS_AT_ONCE = 256
 
 
 class Sizes(NamedTuple):
-    """L, K, T, and the number M of beams in all."""
+    """L, K, T, the number M of beams in all, and E."""
 
     antennas: int
     users: int
     targets: int
     beams: int
+    eavesdroppers: int = 0
+
+    @property
+    def receivers(self) -> int:
+        return self.users + self.targets + self.eavesdroppers
+
+    @property
+    def target_rows(self) -> np.ndarray:
+        return self.users + np.arange(self.targets)
+
+    @property
+    def listener_rows(self) -> np.ndarray:
+        """The rows at which leakage is measured."""
+        return np.arange(self.receivers - (self.eavesdroppers or self.targets), self.receivers)
 
 
 class Expansion(NamedTuple):
     """The point that the surrogates touch, and the limits, at power 1.
 
-    The R = K + T rows are the users' effective channels and then the targets'.
+    The R rows are the effective channels of the users, the targets and the eavesdroppers.
 
     Attributes:
         row_sizes: The norm that is typical of each row. It sets the units of the bounds.
+        balance: For each row, the s of the balanced bounds in those units.
         gain_weight: The objective's weight on the gain.
         slack_weight: Its weight on the slacks; at 0 the constraints have none.
     """
@@ -42,6 +57,7 @@ class Expansion(NamedTuple):
     min_sinr: Float[ArrayLike, " K"]
     max_leakage: Float[ArrayLike, " K"]
     row_sizes: Float[ArrayLike, " R"]
+    balance: Float[ArrayLike, " R"]
     gain_weight: Float[ArrayLike, ""]
     slack_weight: Float[ArrayLike, ""]
 
@@ -77,13 +93,13 @@ class Formulation(abc.ABC):
         """The family's `nonnegative` and `second_order`, at an `Expansion` of JAX arrays."""
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        antennas, users, targets, beams = self.sizes
+        sizes = self.sizes
         return {
-            "rows": (users + targets, antennas, 2),
-            "beams": (antennas, beams, 2),
+            "rows": (sizes.receivers, sizes.antennas, 2),
+            "beams": (sizes.antennas, sizes.beams, 2),
             "gain": (),
-            "sinr_slack": (users,),
-            "leakage_slack": (targets, users),
+            "sinr_slack": (sizes.users,),
+            "leakage_slack": (len(sizes.listener_rows), sizes.users),
             **self.own_unknowns(),
         }
 
@@ -142,12 +158,12 @@ def coefficients(formulation: Formulation, at: Expansion) -> tuple[Float[Array, 
 
 def generic_expansion(sizes: Sizes, seed: int = 0) -> Expansion:
     """Random data, at which no coefficient vanishes by chance."""
-    antennas, users, targets, beams = sizes
-    rng, rows = np.random.default_rng(seed), users + targets
+    antennas, users, _, beams, _ = sizes
+    rng, rows = np.random.default_rng(seed), sizes.receivers
     return Expansion(
         as_complex(rng.normal(size=(rows, antennas, 2))),
         as_complex(rng.normal(size=(antennas, beams, 2))),
-        *(rng.uniform(0.5, 2, shape) for shape in (rows, users, users, rows, (), ())),
+        *(rng.uniform(0.5, 2, shape) for shape in (rows, users, users, rows, rows, (), ())),
     )
 
 

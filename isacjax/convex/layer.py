@@ -63,7 +63,7 @@ class Layer:
         flat = jnp.concatenate([values[i].ravel(order="F") for i in order])
         primal, solved = _solution(self, flat)
         unknowns, parts = (primal[variable.primal] for variable in self.context.var_recover)
-        return unknowns, parts[0::2] + 1j * parts[1::2], solved
+        return unknowns, (parts[0::2] + 1j * parts[1::2])[: self.subproblem.elements], solved
 
     def solve(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """x, and the (x, y, s) that its derivative needs."""

@@ -39,22 +39,25 @@ class PaperFormulation(Formulation):
     """
 
     def own_unknowns(self) -> dict[str, tuple[int, ...]]:
-        _, users, targets, beams = self.sizes
+        _, users, targets, beams, eavesdroppers = self.sizes
         return {
             "interference": (users, beams - 1, 2),
-            "stream": (targets, users, 2),
+            "stream": (len(self.sizes.listener_rows), users, 2),
             "signal_curvature": (users,),
-            "gain_curvature": (targets, beams),
+            "gain_curvature": (targets + eavesdroppers, beams),
         }
 
     def row_units(self, at: Any) -> Array:
         """What each row is multiplied by before the bounds are applied."""
-        users = self.sizes.users
-        targets = jnp.full(self.sizes.targets, TARGET_ROW / at.row_sizes[users:].min())
-        return jnp.concatenate([USER_ROW / at.row_sizes[:users], targets])
+        targets = self.sizes.target_rows
+        return (
+            jnp.divide(USER_ROW, at.row_sizes)
+            .at[targets]
+            .set(TARGET_ROW / at.row_sizes[targets].min())
+        )
 
     def own_cones(self, at: Any, unknowns: Unknowns) -> tuple[dict[str, Array], dict[str, Array]]:
-        _, users, targets, beams = self.sizes
+        _, users, targets, beams, _ = self.sizes
         units, others = self.row_units(at), other_beams(self.sizes)
         rows, noise = at.rows * units[:, None], at.noise * units**2
         row_steps = as_complex(unknowns["rows"]) * units[:, None]
@@ -82,9 +85,10 @@ class PaperFormulation(Formulation):
                 members.append(square_cone(4 * (bounds[i // 2] - linear), vector, _TYPICAL_MOVE))
             return jnp.stack(members)
 
-        k, t = np.arange(users), users + np.arange(targets)[:, None]
+        k, t = np.arange(users), self.sizes.listener_rows[:, None]
+        not_users = np.arange(users, len(rows))[:, None]
         f_bar, signal_cones = power(k, k, unknowns["signal_curvature"])
-        f, gain_cones = power(t, np.arange(beams), unknowns["gain_curvature"])
+        f, gain_cones = power(not_users, np.arange(beams), unknowns["gain_curvature"])
         heard = abs2(rows @ at.beams)
 
         wanted = at.min_sinr > 0
@@ -92,10 +96,10 @@ class PaperFormulation(Formulation):
         disturbance = jnp.sqrt(noise[:users] + heard[k[:, None], others].sum(1))
         limited = jnp.isfinite(at.max_leakage)
         limit = jnp.where(limited, at.max_leakage, 1)
-        masking = limit * (unknowns["leakage_slack"] + noise[t] + f[:, others].sum(2))
-        allowance = jnp.sqrt(limit * (noise[t] + heard[users:].sum(1, keepdims=True)))
+        masking = limit * (unknowns["leakage_slack"] + noise[t] + f[-len(t) :, others].sum(2))
+        allowance = jnp.sqrt(limit * (noise[t] + heard[-len(t) :].sum(1, keepdims=True)))
         interference = unknowns["interference"].reshape(users, -1)
-        return {"gain": f.sum(1) - unknowns["gain"]}, {
+        return {"gain": f[:targets].sum(1) - unknowns["gain"]}, {
             "sinr": _limit_cone(wanted, signal, interference, disturbance),
             "leakage": _limit_cone(limited, masking, unknowns["stream"], allowance),
             "interference": parts(k[:, None], others, unknowns["interference"]),

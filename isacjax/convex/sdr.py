@@ -42,21 +42,25 @@ def optimal_beams(
     noise: Float[np.ndarray, " R"],
     min_sinr: Float[np.ndarray, " K"],
     max_leakage: Float[np.ndarray, " K"],
+    eavesdroppers: int = 0,
 ) -> Iterator[tuple[Complex[np.ndarray, "L M"], bool]]:
     """Yield the X with ‖X‖ ≤ 1 and the highest least gain, and again until it is accurate.
 
-    `rows` holds the K users' channels and then the targets'. Where the back end finds no
+    `rows` holds the channels of the users, targets and eavesdroppers. Where the back end finds no
     such X, the one that needs the least power takes its place, cut down to ‖X‖ ≤ 1, if any does.
     The flag beside X says whether it is optimal and meets the limits. If none does, and the
     problem is not infeasible, a warning gives the back end's reason.
     """
     users = len(min_sinr)
-    shape = {"antennas": rows.shape[1], "users": users, "targets": len(rows) - users}
+    targets = slice(users, len(rows) - eavesdroppers)
+    shape = {"antennas": rows.shape[1], "users": users, "targets": len(rows[targets])}
+    if eavesdroppers:
+        shape["eavesdroppers"] = eavesdroppers
     require_memory("the semidefinite relaxation", relaxation_memory(**shape), **shape)
     # Power outside the span of the channels reaches nobody.
     basis = np.linalg.svd(rows, full_matrices=False)[2].conj().T
     rows = rows @ basis
-    limits = _limits(noise, min_sinr, max_leakage)
+    limits = _limits(noise, min_sinr, max_leakage, eavesdroppers or shape["targets"])
 
     # Interference may have to be 1e-10 of a signal, which is below the back end's tolerance.
     # So each pass measures every limit in units of its own size at the last pass's solution.
@@ -66,11 +70,11 @@ def optimal_beams(
     proven, failure = False, None
     for _ in range(_MOST_PASSES):
         sizes = np.maximum(sizes, np.abs(limits.floor))
-        optimal, failure = _solve_relaxation(rows, limits, sizes, least_power=False)
+        optimal, failure = _solve_relaxation(rows, targets, limits, sizes, least_power=False)
         factors, infeasible = optimal, isinstance(failure, InfeasibleError)
         if not optimal:
             # This one is well posed even where the power barely suffices.
-            factors, second = _solve_relaxation(rows, limits, sizes, least_power=True)
+            factors, second = _solve_relaxation(rows, targets, limits, sizes, least_power=True)
             infeasible |= isinstance(second, InfeasibleError)
         if not factors:
             break
@@ -91,38 +95,41 @@ def optimal_beams(
         warnings.warn(f"the semidefinite relaxation gave up: {failure}", RuntimeWarning, 2)
 
 
-def relaxation_memory(antennas: int, users: int, targets: int) -> float:
+def relaxation_memory(antennas: int, users: int, targets: int, eavesdroppers: int = 0) -> float:
     """Bytes at the peak of a pass, with every limit in force. The factors are measured."""
-    dimension = min(antennas, users + targets)
-    block, limits = dimension * (2 * dimension + 1), users + (users + 1) * targets
+    dimension = min(antennas, users + targets + eavesdroppers)
+    block = dimension * (2 * dimension + 1)
+    limits = users + targets + users * (eavesdroppers or targets)
     # Clarabel factorises a dense block for each covariance, and each limit reads all of them.
     return (users + 1) * block * (50.0 * block + 250 * limits) + 1000 * limits
 
 
-def _limits(noise: np.ndarray, min_sinr: np.ndarray, max_leakage: np.ndarray) -> _Limits:
+def _limits(
+    noise: np.ndarray, min_sinr: np.ndarray, max_leakage: np.ndarray, listeners: int
+) -> _Limits:
     users = len(min_sinr)
     own = np.eye(users, users + 1, dtype=bool)
     served, secret = np.flatnonzero(min_sinr > 0), np.flatnonzero(max_leakage < np.inf)
-    targets = np.repeat(np.arange(users, len(noise)), len(secret))
-    secret = np.resize(secret, len(targets))
+    overhearing = np.repeat(np.arange(len(noise) - listeners, len(noise)), len(secret))
+    secret = np.resize(secret, len(overhearing))
     sinr = np.where(own[served], 1 / min_sinr[served, None], -1)
     leakage = np.where(own[secret], -1 / max_leakage[secret, None], 1)
     return _Limits(
-        np.append(served, targets),
+        np.append(served, overhearing),
         np.vstack([sinr, leakage]),
-        np.append(noise[served], -noise[targets]),
+        np.append(noise[served], -noise[overhearing]),
     )
 
 
 def _solve_relaxation(
     rows: Complex[np.ndarray, "R L"],
+    targets: slice,
     limits: _Limits,
     sizes: Float[np.ndarray, " J"],
     least_power: bool,
 ) -> tuple[list[Complex[np.ndarray, "L L"]], BackendError | None]:
     """Factors F_m of the covariances F_m·F_mᴴ, if any, and any reason why they are not optimal."""
     dimension = rows.shape[1]
-    targets = slice(limits.weights.shape[1] - 1, None)
     gain_unit = (np.abs(rows[targets]) ** 2).sum(1).min() or 1
     stretches, variables, power, gains, margins = [], [], [], [], []
     for weights in limits.weights.T / sizes:
@@ -171,7 +178,7 @@ def _rank_one_beams(
     """Keep of each W_k the beam that user k hears, and send the rest as radar signal.
 
     The total covariance and each user's signal stay as they are, so power, gain and SINR do too,
-    and a target hears no more of any stream than it did.
+    and nobody else hears more of any stream than it did.
     """
     beams, radar = [], [factors[-1]]
     for row, factor in zip(users, factors[:-1], strict=True):

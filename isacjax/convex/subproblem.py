@@ -44,7 +44,9 @@ class Subproblem:
     """
 
     def __init__(self, formulation: Formulation, elements: int) -> None:
-        self.formulation = formulation
+        self.formulation, self.elements = formulation, elements
+        # cvxpy takes no empty variable, so without a surface one element reaches nobody.
+        elements = max(elements, 1)
         with jax.enable_x64(True):
             table, layout = _compiled(formulation)(generic_expansion(formulation.sizes))
         # JAX remembers the type that it first gave an array, so use one that x64 does not change.
@@ -89,6 +91,8 @@ class Subproblem:
     ) -> list[Any]:
         """The values of `parameters`, from NumPy or JAX arrays. `table` is from `coefficients`."""
         xp = table.__array_namespace__()
+        if not self.elements:
+            cascade, push = xp.zeros_like(offset), xp.ones(1, offset.dtype)
         cascade = cascade.reshape(offset.size, -1)
         return [
             table[self.pattern],
@@ -114,7 +118,7 @@ class Subproblem:
             unknowns, parts = np.array(self.unknowns.value), np.array(self.reflection.value)
         if not (np.isfinite(unknowns).all() and np.isfinite(parts).all()):
             raise BackendError(f"{backend} returned values that are not finite")
-        return unknowns, parts[0] + 1j * parts[1], doubt
+        return unknowns, (parts[0] + 1j * parts[1])[: self.elements], doubt
 
 
 @functools.lru_cache(maxsize=16)

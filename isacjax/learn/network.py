@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from isacjax.learn.refinement import Guess, Refinement, first_guess
 from isacjax.model.design import Design
+from isacjax.model.features import FUNCTION_FEATURES, refuse_extensions
 from isacjax.model.problem import Problem, check_problem
 from isacjax.numerics.complex_math import unit_phasor
 from isacjax.numerics.precision import with_precision
@@ -15,6 +16,8 @@ from isacjax.solvers.methods.scaling import Scaled, scale
 
 ROTATIONS = 6
 MOST_WIDTH, MOST_DEPTH = 1024, 64
+# A start need meet no limit and is no optimum, so these leave it a valid start.
+_LEFT_TO_THE_SOLVER = FUNCTION_FEATURES | {"phase_bits", "user_error"}
 
 
 class WarmStart(eqx.Module):
@@ -22,6 +25,7 @@ class WarmStart(eqx.Module):
 
     It serves one L, K and T, and any N. It sees only scaled inputs, and treats the users alike in
     any order. Its design has full power and unit modulus, but need not meet the other limits.
+    It knows the paper's system alone, and aims at the gain whatever the objective is.
 
     Local optima differ in the surface's common phase and in which user's beam stays quiet, and
     their mean is a poor design. So it refines six rotations for each quiet user, and scores them.
@@ -68,7 +72,8 @@ class WarmStart(eqx.Module):
 
 
 def require_served(network: WarmStart, problem: Problem) -> None:
-    """Raise unless the network was made for the problem's L, K and T."""
+    """Raise unless the network was made for the problem's system, and its L, K and T."""
+    refuse_extensions("WarmStart", problem, _LEFT_TO_THE_SOLVER, "solve it without init=")
     channels = problem.channels
     given = channels.antennas, channels.users, channels.targets
     served = network.antennas, network.users, network.targets

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 import isacjax.surrogates  # noqa: F401  # Here, since its import must not happen within a trace.
 from isacjax.model.design import Design
-from isacjax.model.features import used_extensions
+from isacjax.model.features import LINK_FEATURES, refuse_extensions
 from isacjax.model.metrics import has_valid_data
 from isacjax.model.problem import Problem, check_design
 from isacjax.numerics.complex_math import abs2, unit_phasor
@@ -29,7 +29,7 @@ def sca_step(problem: Problem, design: Design) -> Design:
     a zero gradient.
 
     Args:
-        problem: A problem without `objective`, `constraints`, `phase_bits` or `user_error`.
+        problem: One that `SCA` takes: the gain, with any links, on a passive surface or none.
         design: The point of expansion, with any number of radar beams. A beam of exactly zero
             stays zero, so give each some power.
 
@@ -41,11 +41,8 @@ def sca_step(problem: Problem, design: Design) -> Design:
         ValueError: If the problem has an extension, or the design has the wrong shape.
     """
     check_design(problem, design)
-    if extensions := used_extensions(problem):
-        raise ValueError(
-            f"sca_step cannot honour the problem's {' and '.join(extensions)}: differentiate "
-            "isacjax.solve(problem, isacjax.InteriorPoint()) instead"
-        )
+    advice = "differentiate isacjax.solve(problem, isacjax.Auto()) instead"
+    refuse_extensions("sca_step", problem, LINK_FEATURES, advice)
     for module in ("diffcp", "cvxpylayers"):
         _require(module)
     return _step(problem, design)
@@ -80,8 +77,8 @@ def _step(problem: Problem, design: Design) -> Design:
 
     scaled, family = scale(problem), FAMILIES["balanced"]
     radar_beams = scaled.radar_beams
-    if scaled.targets > 1:
-        # Recombining the radar beams for several targets has no derivative, so keep them.
+    if scaled.targets + scaled.eavesdroppers > 1:
+        # Recombining the radar beams for several receivers has no derivative, so keep them.
         columns = design.beamformers.shape[1] - scaled.users
         radar_beams = max(radar_beams, min(columns, scaled.antennas))
     formulation = family.formulation(scaled, radar_beams)

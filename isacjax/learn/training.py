@@ -17,7 +17,7 @@ from isacjax.io.formats.variables import FilePath
 from isacjax.learn import losses
 from isacjax.learn.checkpoint import Checkpoint, State, Weights, fingerprint
 from isacjax.learn.network import ROTATIONS, WarmStart, require_served
-from isacjax.model.features import used_extensions
+from isacjax.model.features import refuse_extensions
 from isacjax.model.problem import Problem
 from isacjax.numerics.precision import with_precision
 from isacjax.numerics.validation import random_key, require_type, unknown_word, whole_number
@@ -156,8 +156,7 @@ def _checked_groups(problems: Problem | Sequence[Problem]) -> list[Problem]:
         require_type("problems", group, Problem, example)
         if group.power.ndim != 1:
             raise ValueError(f"problems must be {example}, got batch shape {group.power.shape}")
-        if extensions := used_extensions(group):
-            raise ValueError(f"problems has {' and '.join(extensions)}, which train cannot honour")
+        refuse_extensions("train", group, (), "it learns the paper's problem alone")
     return with_precision(jax.device_get(groups), np.float32)
 
 

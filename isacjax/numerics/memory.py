@@ -17,5 +17,6 @@ def require_memory(method: str, needed: float, **sizes: int) -> None:
 
 
 def sizes_of(channels: Any) -> dict[str, int]:
-    """The sizes that the estimates take."""
-    return {name: getattr(channels, name) for name in ("antennas", "users", "targets", "elements")}
+    """The sizes that the estimates take. Eavesdroppers are listed only if there are any."""
+    names = "antennas", "users", "targets", "elements", *["eavesdroppers"][: channels.eavesdroppers]
+    return {name: getattr(channels, name) for name in names}

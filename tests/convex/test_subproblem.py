@@ -12,7 +12,7 @@ from isacjax.convex.subproblem import subproblem_for
 from isacjax.surrogates import balanced, paper
 from tests.oracle import gaussian
 
-SIZES = L, K, T, M = Sizes(antennas=3, users=2, targets=2, beams=5)
+SIZES = L, K, T, M, _ = Sizes(antennas=3, users=2, targets=2, beams=5)
 N = 5
 OTHERS = [[m for m in range(M) if m != k] for k in range(K)]
 MAJORANTS = (paper.mu, paper.mu_bar, paper.upsilon, paper.upsilon_bar)
@@ -77,7 +77,7 @@ def test_balanced_constraints_are_the_surrogates(seed):
 
     def bound(function, r, chosen, noisy=False):
         link = sample.link(r, chosen, 1.0)
-        return function(*link, noise=noisy * at.noise[r], balance=1 / size[r]) / size[r]
+        return function(*link, noise=noisy * at.noise[r], balance=at.balance[r] / size[r]) / size[r]
 
     lower, upper = balanced.amplitude_minorant, balanced.amplitude_majorant
     sinr = [

@@ -89,7 +89,7 @@ def test_without_x64():
 
 
 def test_extensions_are_refused():
-    with pytest.raises(ValueError, match=r"phase_bits.*InteriorPoint"):
+    with pytest.raises(ValueError, match=r"phase_bits.*Auto"):
         sca_step(*member(0, phase_bits=2))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray
 
 from isacjax.model.design import Design
+from isacjax.model.features import LINK_FEATURES
 from isacjax.model.metrics import nearest_on_grid
 from isacjax.model.problem import Problem
 from isacjax.numerics.precision import feasibility_tolerance
@@ -28,7 +29,7 @@ class _SurfaceFirst(SteppingSolver):
 
     default_max_steps: ClassVar[int] = 10
     takes_init: ClassVar[bool] = False
-    extensions: ClassVar[frozenset[str]] = frozenset({"phase_bits"})
+    extensions: ClassVar[frozenset[str]] = LINK_FEATURES | {"phase_bits"}
 
     @abc.abstractmethod
     def choose(self, problem: Problem, key: PRNGKeyArray | None) -> Complex[ArrayLike, " N"]:
@@ -53,7 +54,8 @@ class _SurfaceFirst(SteppingSolver):
         scaled, reflection = jax.device_get((scaled, request.init.reflection))
         limits = (np.asarray(part) for part in (scaled.noise, scaled.min_sinr, scaled.max_leakage))
         solved = False
-        for beams, optimal in sdr.optimal_beams(np.asarray(scaled.effective(reflection)), *limits):
+        rows = np.asarray(scaled.effective(reflection))
+        for beams, optimal in sdr.optimal_beams(rows, *limits, eavesdroppers=scaled.eavesdroppers):
             yield Iterate(beams, reflection)
             solved |= optimal
         return "converged" if solved else "backend_failed"

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float, PRNGKeyArray
 
+from isacjax.model.links import RECEIVERS
 from isacjax.solvers.methods.scaling import Scaled
 
 _PHASES, _BLENDS = 16, 6
@@ -54,12 +55,11 @@ def random_reflection(scaled: Scaled, rng: np.random.Generator) -> Complex[np.nd
 
 def focused_reflections(scaled: Scaled, rng: np.random.Generator) -> list[Any]:
     """The surface focused on the targets. Several targets can share it at any relative phases."""
-    if scaled.targets == 1:
+    if scaled.targets == 1 or not scaled.elements:
         return [scaled.focused]
-    beam = np.linalg.svd(scaled.effective(scaled.focused)[scaled.users :], full_matrices=False)[2][
-        0
-    ]
-    paths = scaled.reflected[scaled.users :] * (scaled.incident @ beam.conj())
+    targets = scaled.rows("targets")
+    beam = np.linalg.svd(scaled.effective(scaled.focused)[targets], full_matrices=False)[2][0]
+    paths = scaled.paths(beam.conj())[targets]
     # A weak target gets more of the surface.
     paths /= np.sqrt(np.maximum(abs(paths).sum(1, keepdims=True), 1e-12)) ** 3
     steps = np.r_[0, 1, rng.integers(_BLENDS, size=scaled.targets - 2)]
@@ -71,7 +71,7 @@ def focused_reflections(scaled: Scaled, rng: np.random.Generator) -> list[Any]:
 
 def ranked_starts(scaled: Scaled, reflections: list[Any], radar_beams: int) -> Iterator[Start]:
     """Turns of the reflections with zero-forcing beams: unlike one another, and the best first."""
-    turns = np.exp(2j * np.pi * np.arange(_PHASES) / _PHASES)
+    turns = np.exp(2j * np.pi * np.arange(_PHASES if scaled.elements else 1) / _PHASES)
     candidates = [
         candidate
         for reflection, turn in itertools.product(reflections, turns)
@@ -87,15 +87,15 @@ def ranked_starts(scaled: Scaled, reflections: list[Any], radar_beams: int) -> I
 
 
 def _alike(one: _Candidate, other: _Candidate) -> bool:
-    overlap = (one.reflection.conj() * other.reflection).real.mean()
-    return overlap > _MOST_OVERLAP and one.carriers == other.carriers
+    overlap = (one.reflection.conj() * other.reflection).real
+    return (overlap - _MOST_OVERLAP).sum() >= 0 and one.carriers == other.carriers
 
 
 def _candidates(scaled: Scaled, reflection: Any) -> Iterator[_Candidate]:
     """Beams that give the gain to the most efficient users, then to all but one of those."""
     rows = np.asarray(scaled.effective(reflection))
-    users, targets = scaled.users, rows[scaled.users :]
-    directions, serving = _directions(scaled, rows)
+    users, targets = scaled.users, rows[scaled.rows("targets")]
+    directions, serving, masking = _directions(scaled, rows)
     efficiency = (abs(targets @ directions) ** 2).mean(0) + 1e-12
     order = list(np.argsort(-efficiency[:users].round(9), kind="stable"))
     carriers = np.flatnonzero(_shares(scaled, order)[:users])
@@ -109,17 +109,22 @@ def _candidates(scaled: Scaled, reflection: Any) -> Iterator[_Candidate]:
         # Turned to the phase that the user already hears, so that the two cannot cancel.
         in_phase = np.exp(1j * np.angle(np.diag(rows[:users] @ beams)))
         beams[:, :users] += faint * serving * in_phase
+        beams = np.column_stack([beams, _RADAR_SEED**0.5 * masking])
         carrying = tuple(np.flatnonzero(shares[:users]).tolist())
         yield _Candidate(gain, reflection, carrying, beams / np.linalg.norm(beams))
 
 
 def _directions(
     scaled: Scaled, rows: Complex[np.ndarray, "R L"]
-) -> tuple[Complex[np.ndarray, "L M"], Complex[np.ndarray, "L K"]]:
-    """Beams that miss the other users: unit ones at the targets, and ones that just serve users."""
-    users, targets = rows[: scaled.users], rows[scaled.users :]
+) -> tuple[Complex[np.ndarray, "L M"], Complex[np.ndarray, "L K"], Complex[np.ndarray, "L _"]]:
+    """Unit beams at the targets, ones that just serve users, and unit ones at the eavesdroppers.
+
+    All miss the other users, and a user's beam misses the eavesdroppers too.
+    """
+    users, targets, eavesdroppers = (rows[scaled.rows(who)] for who in RECEIVERS)
     own = users.conj()[:, :, None] * users[:, None, :] / _NULL_DEPTH
     grams = np.eye(scaled.antennas) + own.sum(0) - np.concatenate([own, 0 * own[:1]])
+    grams[:-1] += eavesdroppers.conj().T @ eavesdroppers / _NULL_DEPTH
     nulling = np.linalg.inv(grams)
     toward = nulling @ targets.conj().T
     # The strongest mixes of the targets: one for each user, and then those for the radar.
@@ -131,13 +136,16 @@ def _directions(
     serving = (nulling[:-1] @ users.conj()[:, :, None])[..., 0].T
     needed = np.sqrt(2 * scaled.min_sinr * scaled.noise[: scaled.users])
     heard = np.maximum(np.diag(users @ serving).real, 1e-12)
-    return directions, serving * np.minimum(needed / heard, 1 / np.sqrt(heard))
+    serving *= np.minimum(needed / heard, 1 / np.sqrt(heard))
+    masking = np.linalg.svd(nulling[-1] @ eavesdroppers.conj().T, full_matrices=False)[0]
+    return directions, serving, masking[:, : scaled.radar_beams - modes.shape[2]]
 
 
 def _shares(scaled: Scaled, order: list[int]) -> Float[np.ndarray, " M"]:
     """Each beam's share of the gain, if users take all they may in turn and the radar the rest."""
-    most = 1 - 1 / (1 + np.asarray(scaled.max_leakage)[order])
+    limits = np.full(scaled.users, np.inf) if scaled.eavesdroppers else scaled.max_leakage
+    most, radar = 1 - 1 / (1 + np.asarray(limits)[order]), min(scaled.targets, scaled.antennas)
     taken = np.minimum(np.cumsum(most), 1)
-    shares = np.full(scaled.users + scaled.radar_beams, (1 - taken[-1]) / scaled.radar_beams)
+    shares = np.full(scaled.users + radar, (1 - taken[-1]) / radar)
     shares[order] = np.diff(taken, prepend=0)
     return shares

@@ -11,7 +11,7 @@ from isacjax.model.problem import Problem
 from isacjax.solvers.methods.interior_point.function_blocks import FunctionBlock, RobustBlock
 from isacjax.solvers.methods.interior_point.iteration import Point
 from isacjax.solvers.methods.interior_point.program import Block, Program
-from isacjax.solvers.methods.interior_point.stream_block import StreamBlock
+from isacjax.solvers.methods.interior_point.stream_block import AntennaBlock, StreamBlock
 from isacjax.solvers.methods.scaling import Scaled
 from isacjax.solvers.solution import ShadowPrices
 
@@ -29,10 +29,18 @@ class Frame(NamedTuple):
 
 
 def beam_count(problem: Problem) -> int:
-    """The columns of X to optimise. The gain needs min(T, L) radar beams; others may need L."""
+    """The columns of X to optimise. The gain needs min(T + E, L) radar beams; others may need L."""
     channels = problem.channels
     own = problem.objective is not None or problem.constraints is not None
-    return channels.users + (channels.antennas if own else min(channels.targets, channels.antennas))
+    needed = channels.antennas if own else channels.targets + channels.eavesdroppers
+    return channels.users + min(needed, channels.antennas)
+
+
+def usable_power_share(problem: Problem) -> Float[Array, ""]:
+    """The share of the power to count as 1: a little more than all antennas together may send."""
+    if problem.antenna_power is None:
+        return jnp.ones(())
+    return jnp.minimum(1.2 * problem.antenna_power.sum() / problem.power, 1)
 
 
 def with_power_share(scaled: Scaled, share: Float[Array, ""]) -> Scaled:
@@ -40,21 +48,24 @@ def with_power_share(scaled: Scaled, share: Float[Array, ""]) -> Scaled:
 
 
 def formulate(problem: Problem, scaled: Scaled, frame: Frame) -> Program:
-    """The blocks are, in order: robust SINR, own constraints, streams and own objective."""
+    """The blocks are, in order: robust SINR, antennas, own constraints, streams, own objective."""
     blocks: list[Block] = []
     streams = scaled
     if problem.user_error is not None:
         blocks.append(RobustBlock.of(scaled, problem.user_error))
         streams = dataclasses.replace(scaled, min_sinr=jnp.zeros_like(scaled.min_sinr))
+    if problem.antenna_power is not None:
+        blocks.append(AntennaBlock.of(scaled, problem.antenna_power))
     if problem.constraints is not None:
         blocks.append(FunctionBlock.of(problem.constraints, scaled, frame.c, frame.x))
     blocks.append(StreamBlock.of(streams, beam_count(problem), problem.objective is None))
     if problem.objective is not None:
-        blocks.append(FunctionBlock.of(problem.objective, scaled, frame.c, frame.x))
+        blocks.append(FunctionBlock.of_terms(problem.objective, scaled, frame.c, frame.x))
     return Program(
         tuple(blocks),
-        goals=scaled.targets if problem.objective is None else 1,
+        goals=scaled.targets if problem.objective is None else blocks[-1].count,
         users=scaled.users,
+        targets=scaled.targets,
         antennas=scaled.antennas,
         own_objective=problem.objective is not None,
         own_functions=any(isinstance(block, FunctionBlock) for block in blocks),
@@ -75,9 +86,9 @@ def shadow_prices(program: Program, scaled: Scaled, point: Point) -> ShadowPrice
     parts = jnp.split(costs, np.cumsum([block.count for block in program.blocks])[:-1])
     by_kind = {type(block): part for block, part in zip(program.blocks, parts, strict=True)}
     users, streams = scaled.users, by_kind[StreamBlock]
-    leakage = streams[1 + users : 1 + users + scaled.targets * users]
+    leakage = streams[1 + users : 1 + users + scaled.listeners * users]
     return ShadowPrices(
         power=streams[0],
         min_sinr=by_kind.get(RobustBlock, streams[1 : 1 + users]),
-        max_leakage=leakage.reshape(scaled.targets, users).sum(0),
+        max_leakage=leakage.reshape(scaled.listeners, users).sum(0),
     )

@@ -8,17 +8,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from isacjax.model.effective import EffectiveChannels
-from isacjax.model.functions import DesignFunction
-from isacjax.model.links import RECEIVERS
+from isacjax.model.functions import DesignFunction, Objective, as_objective
+from isacjax.model.streams import Beams
 from isacjax.numerics.complex_math import abs2, nonzero
 from isacjax.solvers.methods.interior_point.program import Block, Curvature, to_complex
-from isacjax.solvers.methods.scaling import Scaled
+from isacjax.solvers.methods.scaling import Scaled, row_groups
 
 # How far the kink of ‖h·X‖ at zero is rounded off, as a share of the noise's amplitude.
 _ROUNDING = 0.03
 # Newton's method zigzags across that kink. Mixing in this share of the curvature of the norm's
 # quadratic majorant stops it, and changes neither values nor slopes.
 _MAJORANT_SHARE = 0.4
+
+
+class _Terms(eqx.Module):
+    objective: Objective
+
+    def __call__(self, effective: EffectiveChannels, beamformers: Beams) -> Float[Array, " G"]:
+        return self.objective.terms(effective, beamformers)
 
 
 class FunctionBlock(Block):
@@ -30,6 +37,7 @@ class FunctionBlock(Block):
     unit: Float[Array, " Q"]
     noise: Float[Array, " R"]
     users: int = eqx.field(static=True)
+    targets: int = eqx.field(static=True)
     elements: int = eqx.field(static=True)
 
     @classmethod
@@ -44,6 +52,7 @@ class FunctionBlock(Block):
             jnp.ones(1),
             scaled.noise * scaled.power * scaled.row_scale**2,
             scaled.users,
+            scaled.targets,
             scaled.elements,
         )
         c, x, fixed = jax.lax.stop_gradient((c, x, raw))
@@ -51,15 +60,21 @@ class FunctionBlock(Block):
         unit = nonzero(jnp.linalg.norm(slopes, axis=1)) / 2
         return eqx.tree_at(lambda block: block.unit, raw, unit)
 
+    @classmethod
+    def of_terms(
+        cls, objective: DesignFunction, scaled: Scaled, c: Float[Array, " C"], x: Float[Array, " X"]
+    ) -> "FunctionBlock":
+        """The terms whose least is the objective. To be compared, they share one unit."""
+        block = cls.of(_Terms(as_objective(objective)), scaled, c, x)
+        return eqx.tree_at(lambda b: b.unit, block, jnp.full_like(block.unit, block.unit.mean()))
+
     @property
     def count(self) -> int:
         return len(self.unit)
 
     def values(self, c: Float[Array, " C"], x: Float[Array, " X"]) -> Float[Array, " Q"]:
         rows = to_complex(c, len(self.row_scale)) * self.row_scale[:, None]
-        groups = dict(
-            zip(RECEIVERS, (slice(self.users), slice(self.users, None), slice(0)), strict=True)
-        )
+        groups = row_groups(self.users, self.targets)
         effective = EffectiveChannels(
             users=rows[groups["users"]],
             targets=rows[groups["targets"]],

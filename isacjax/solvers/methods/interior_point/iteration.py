@@ -85,7 +85,8 @@ def choose(first: Bool[Array, ""], one: Tree, other: Tree) -> Tree:
 def history_row(program: Program, c: Float[Array, " C"], found: Candidate) -> Float[Array, " 3"]:
     gain = found.objective
     if program.own_objective:
-        gains = received_power(program.rows(c)[program.users :], program.beams(found.point.x))
+        targets = program.rows(c)[program.users :][: program.targets]
+        gains = received_power(targets, program.beams(found.point.x))
         gain = gains.min() if gains.size else gains.sum()
     return jnp.stack([gain, found.violation, found.objective])
 
@@ -154,7 +155,7 @@ def _step(
     mu, elements = state.barrier, max(phasors.shape[1], 1)
     values = program.values(c, x)
     goal = program.goal_mask(len(values))
-    if program.own_objective:
+    if program.own_objective and program.goals == 1:
         # Tying t to the objective makes this a Newton step on the objective itself.
         t, s, z = values[-1] - mu, jnp.where(goal > 0, mu, s), jnp.where(goal > 0, 1, z)
     gap = values - goal * t - s

@@ -1,5 +1,7 @@
 """Run every start, and turn the best into an outcome in physical units. All in float64."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,7 @@ from isacjax.solvers.methods.interior_point.formulation import (
     formulate,
     objective_unit,
     shadow_prices,
+    usable_power_share,
     with_power_share,
 )
 from isacjax.solvers.methods.interior_point.grid_search import search_grid
@@ -36,13 +39,24 @@ from isacjax.solvers.status import CODES
 _COLD_BARRIER, _CAREFUL_BARRIER, _WARM_BARRIER = 0.03, 2e-3, 1e-4
 # An objective that spends less than this share of the power is solved again in a smaller unit.
 _THRIFTY, _MOST_PASSES = 1e-3, 5
+# Two starts agree if their objectives differ by at most this share.
+_AGREEMENT = 0.01
 
 
-def optimise(problem: Problem, request: Request, starts: int) -> tuple[Outcome, Frame, Candidate]:
+class Starts(NamedTuple):
+    """How many starts always run, and how many may while those so far leave doubt."""
+
+    least: int
+    most: int
+
+
+def optimise(
+    problem: Problem, request: Request, starts: Starts
+) -> tuple[Outcome, Frame, Candidate]:
     """The outcome, and what its derivative needs."""
     whole = scale(problem)
     if problem.objective is None:
-        frame, run = _best_run(problem, whole, jnp.ones(()), request, starts)
+        frame, run = _best_run(problem, whole, usable_power_share(problem), request, starts)
     else:
         frame, run = _best_run_in_fitting_unit(problem, whole, request, starts)
 
@@ -76,11 +90,11 @@ def optimise(problem: Problem, request: Request, starts: int) -> tuple[Outcome, 
 
 
 def _best_run(
-    problem: Problem, whole: Scaled, power_share: Float[Array, ""], request: Request, starts: int
+    problem: Problem, whole: Scaled, power_share: Float[Array, ""], request: Request, starts: Starts
 ) -> tuple[Frame, Run]:
     scaled = with_power_share(whole, power_share)
     surface, beams, for_gain = Surface.of(scaled), beam_count(problem), problem.objective is None
-    draws = start_draws(scaled, beams, starts, request.key)
+    draws = start_draws(scaled, beams, starts.most, request.key)
 
     def start(index: Int[Array, ""] | int) -> tuple[Complex[Array, " N"], Complex[Array, "L M"]]:
         return start_from(scaled, jax.tree.map(lambda leaf: leaf[index], draws), for_gain)
@@ -111,21 +125,34 @@ def _best_run(
             request.max_steps,
         )
 
-    if starts == 1:
+    if starts.most == 1:
         return frame, run_from(0)
 
-    def keep_better(index: Int[Array, ""], kept: Run) -> Run:
+    # The count of starts so far, the best run, and the two best feasible objectives.
+    Tally = tuple[Int[Array, ""], Run, Float[Array, " 2"]]
+
+    def in_doubt(tally: Tally) -> Bool[Array, ""]:
+        index, _, (second, first) = tally
+        agreed = jnp.isfinite(second) & (first - second <= _AGREEMENT * jnp.abs(first))
+        return (index < starts.least) | ((index < starts.most) & ~agreed)
+
+    def keep_better(tally: Tally) -> Tally:
+        index, kept, leaders = tally
         run = run_from(index)
-        return choose((index == 0) | run.best.beats(kept.best), run, kept)
+        reached = jnp.where(run.best.violation <= FEASIBLE, run.best.objective, -jnp.inf)
+        second, first = jnp.clip(reached, *leaders), jnp.maximum(reached, leaders[1])
+        kept = choose((index == 0) | run.best.beats(kept.best), run, kept)
+        return index + 1, kept, jnp.stack([second, first])
 
     # One after another: in lockstep, every start would take as long as the slowest.
     run_from = jax.jit(run_from)
     blank = _zeros_like(jax.eval_shape(run_from, jnp.int32(0)))
-    return frame, jax.lax.fori_loop(jnp.int32(0), jnp.int32(starts), keep_better, blank)
+    nothing = jnp.int32(0), blank, jnp.full(2, -jnp.inf)
+    return frame, jax.lax.while_loop(in_doubt, keep_better, nothing)[1]
 
 
 def _best_run_in_fitting_unit(
-    problem: Problem, whole: Scaled, request: Request, starts: int
+    problem: Problem, whole: Scaled, request: Request, starts: Starts
 ) -> tuple[Frame, Run]:
     """Least power may lie many orders below the budget, where tolerances would swamp it."""
     Pass = tuple[Int[Array, ""], Float[Array, ""], tuple[Frame, Run]]
@@ -144,9 +171,9 @@ def _best_run_in_fitting_unit(
         smaller = jnp.where(usable & (spent < _THRIFTY), share * jnp.maximum(30 * spent, 1e-6), 0)
         return count + 1, smaller, choose(usable, (frame, run), kept)
 
-    one = jnp.ones(())
-    blank = _zeros_like(jax.eval_shape(solve_at, one))
-    return jax.lax.while_loop(unfinished, another, (jnp.int32(0), one, blank))[2]
+    first = usable_power_share(problem)
+    blank = _zeros_like(jax.eval_shape(solve_at, first))
+    return jax.lax.while_loop(unfinished, another, (jnp.int32(0), first, blank))[2]
 
 
 def _zeros_like(shapes: Tree) -> Tree:

@@ -51,6 +51,8 @@ class Curvature(NamedTuple):
         return functools.reduce(jnp.add, terms).reshape(vectors.shape)
 
     def plus(self, other: "Curvature") -> "Curvature":
+        if self.cc.shape == other.cc.shape:
+            return jax.tree.map(jnp.add, self, other)
         identity = jnp.eye(len(self.cx))
         dense = [
             part.cc if part.cc.ndim == 2 else part.times_cc(identity) for part in (self, other)
@@ -92,6 +94,7 @@ class Program(eqx.Module):
     blocks: tuple[Block, ...]
     goals: int = eqx.field(static=True)
     users: int = eqx.field(static=True)
+    targets: int = eqx.field(static=True)
     antennas: int = eqx.field(static=True)
     # Nothing is known of a user's function, so steps on it are taken with more care.
     own_objective: bool = eqx.field(static=True)

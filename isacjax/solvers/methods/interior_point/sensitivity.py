@@ -102,7 +102,7 @@ def _adjoint(
     jacobian = jax.jacrev(margins)(u)
     hessian = _RIDGE * np.eye(len(u)) - jax.hessian(lambda u: z @ margins(u))(u)
     stiffness = surface.pull((z @ jacobian)[:links], point.phasors)[1]
-    least = _RIDGE / len(stiffness)
+    least = _RIDGE / max(len(stiffness), 1)
     give = tunable / jnp.where(jnp.abs(stiffness) < least, least, stiffness)
     by_phase = surface.jacobian(point.phasors)
     select, zeros = jnp.eye(len(u), links), jnp.zeros((links, len(z)))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from isacjax.model.design import Design
+from isacjax.model.features import LINK_FEATURES
 from isacjax.model.metrics import has_valid_data
 from isacjax.model.problem import Problem
 from isacjax.numerics.memory import require_memory, sizes_of
@@ -18,7 +19,7 @@ from isacjax.numerics.validation import whole_number
 from isacjax.solvers.base import Outcome, Request, Solver
 from isacjax.solvers.methods.interior_point.formulation import Frame, beam_count
 from isacjax.solvers.methods.interior_point.iteration import Point
-from isacjax.solvers.methods.interior_point.multistart import optimise
+from isacjax.solvers.methods.interior_point.multistart import Starts, optimise
 from isacjax.solvers.methods.interior_point.sensitivity import Results, pull_back
 
 MOST_STARTS = 4096
@@ -27,7 +28,10 @@ MOST_STARTS = 4096
 class InteriorPoint(Solver):
     """A primal-dual interior-point method in pure JAX, for jit, vmap and grad.
 
-    A step costs O(N). It compiles once for each shape, and honours every keyword of `Problem`.
+    A step costs O(N). It compiles once for each shape. It takes any links on a passive surface or
+    none, for users with one antenna on one subcarrier, with every limit of `Problem`. An objective
+    or constraint may not read the reflection itself, or need the whole power to be spent.
+
     Its iterates become feasible only near the end, so `max_steps`, which is for each start and
     is 300 by default, is a safeguard and not a way to get a quick design.
 
@@ -38,29 +42,44 @@ class InteriorPoint(Solver):
 
     Args:
         starts: How many starts to run. The best feasible design is kept. `init` is the first.
+        most_starts: Run further starts, up to this many in all, for as long as fewer than two
+            are feasible or the best two differ by over 1%. By default there are none.
     """
 
     starts: int = eqx.field(static=True)
+    most_starts: int | None = eqx.field(static=True)
 
     default_max_steps: ClassVar[int] = 300
     traceable: ClassVar[bool] = True
-    extensions: ClassVar[frozenset[str]] = frozenset(
-        {"objective", "constraints", "phase_bits", "user_error"}
-    )
+    extensions: ClassVar[frozenset[str]] = LINK_FEATURES | {
+        *("objective", "constraints", "least value"),
+        *("phase_bits", "user_error", "antenna_power"),
+    }
 
-    def __init__(self, starts: int = 4) -> None:
+    def __init__(self, starts: int = 4, *, most_starts: int | None = None) -> None:
         self.starts = whole_number("starts", starts, 1, MOST_STARTS)
+        if most_starts is not None:
+            most_starts = whole_number("most_starts", most_starts, self.starts, MOST_STARTS)
+        self.most_starts = most_starts
 
     def run(self, problem: Problem, request: Request) -> Outcome:
-        _check_size(problem, self.starts, gradient=False)
-        return _solve(self.starts, request.max_steps, problem, request.init, request.key)
+        starts = Starts(self.starts, self.most_starts or self.starts)
+        _check_size(problem, starts, gradient=False)
+        return _solve(starts, request.max_steps, problem, request.init, request.key)
 
 
-def _check_size(problem: Problem, starts: int, gradient: bool) -> None:
-    """The Newton system is dense. The factors are measured, from XLA's plan of its buffers."""
-    sizes = sizes_of(problem.channels)
-    antennas, users, targets, elements = sizes.values()
-    rows, beams, limits = users + targets, beam_count(problem), (users + 1) * (targets + 1)
+def _check_size(problem: Problem, starts: Starts, gradient: bool) -> None:
+    needed = solve_memory(problem, starts.most, gradient)
+    require_memory("InteriorPoint" + "'s gradient" * gradient, needed, **sizes_of(problem.channels))
+
+
+def solve_memory(problem: Problem, starts: int, gradient: bool = False) -> float:
+    """Bytes at the peak, for a dense Newton system. The factors are from XLA's plan of buffers."""
+    channels, beams = problem.channels, beam_count(problem)
+    antennas, users, targets, elements, *_ = sizes_of(channels).values()
+    rows = users + targets + channels.eavesdroppers
+    limits = 1 + targets + users * (1 + (channels.eavesdroppers or targets))
+    limits += 0 if problem.antenna_power is None else antennas
     unknowns = 2 * antennas * (rows + beams)
     numbers = unknowns * (2.5 * unknowns + 3 * limits) + 10 * (rows * antennas + 3) * elements
     numbers += 6 * starts * (targets + antennas * beams)
@@ -71,11 +90,11 @@ def _check_size(problem: Problem, starts: int, gradient: bool) -> None:
         part is not None for part in (problem.objective, problem.constraints, problem.user_error)
     ):
         numbers += unknowns * (4 * unknowns + 11 * rows * beams)  # Hessians by autodiff.
-    require_memory("InteriorPoint" + "'s gradient" * gradient, 8 * numbers, **sizes)
+    return 8 * numbers
 
 
 def _forward(
-    starts: int, max_steps: int, problem: Problem, init: Design | None, key: PRNGKeyArray | None
+    starts: Starts, max_steps: int, problem: Problem, init: Design | None, key: PRNGKeyArray | None
 ) -> tuple[Outcome, Any]:
     dtype = problem.power.dtype
 
@@ -91,7 +110,9 @@ def _forward(
     return outcome, (problem, *solved)
 
 
-def _backward(starts: int, _max_steps: int, saved: Any, cotangent: Any) -> tuple[Any, None, None]:
+def _backward(
+    starts: Starts, _max_steps: int, saved: Any, cotangent: Any
+) -> tuple[Any, None, None]:
     _check_size(saved[0], starts, gradient=True)
     dtype = saved[0].power.dtype
 
@@ -106,7 +127,7 @@ def _backward(starts: int, _max_steps: int, saved: Any, cotangent: Any) -> tuple
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
 def _solve(
-    starts: int, max_steps: int, problem: Problem, init: Design | None, key: PRNGKeyArray | None
+    starts: Starts, max_steps: int, problem: Problem, init: Design | None, key: PRNGKeyArray | None
 ) -> Outcome:
     return _forward(starts, max_steps, problem, init, key)[0]
 

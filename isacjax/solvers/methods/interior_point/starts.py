@@ -48,8 +48,9 @@ def start_from(
     reflection, noise = scaled.focused, draw.noise
     if scaled.targets > 1:
         # After the first start, the targets share the surface in other relative phases.
-        lit = scaled.incident @ scaled.effective(reflection)[-1].conj()
-        shared = (draw.mix @ scaled.reflected[scaled.users :] * lit).conj()
+        targets = scaled.rows("targets")
+        paths = scaled.paths(scaled.effective(reflection)[targets][-1].conj())
+        shared = (draw.mix @ paths[targets]).conj()
         reflection = unit_phasor(shared + 1e-12 * reflection)
     reflection *= draw.rotation
     rows = scaled.effective(reflection)
@@ -57,9 +58,10 @@ def start_from(
     wanted = jnp.eye(count, noise.shape[1], dtype=complex)
     if for_gain:
         # Many targets together count for no more than one, beside the users.
-        weights = np.where(np.arange(count) < scaled.users, 1, scaled.targets**-0.5)[:, None]
+        weights = np.ones((count, 1))
+        weights[scaled.rows("targets")] = scaled.targets**-0.5
         beams = _unit(ridge_solve(rows * weights, wanted, 0.1))
-        toward = _unit(rows[scaled.users :].sum(0, keepdims=True).conj().T)
+        toward = _unit(rows[scaled.rows("targets")].sum(0, keepdims=True).conj().T)
         return reflection, _unit(beams + 0.35 * toward * noise[0] + 0.05 * noise[1:])
     ridge: Float[Array, ""] = jnp.clip(scaled.noise[: scaled.users].sum(), 1e-8, 1)
     beams = _unit(ridge_solve(rows[:count], wanted, ridge))

@@ -1,6 +1,7 @@
 """Power, SINR, leakage and gain: weighted sums of |c_r x_m|², with derivatives in closed form."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,7 +13,7 @@ from isacjax.solvers.methods.scaling import Scaled
 class StreamBlock(Block):
     """q_j = offset_j + Σ_m weights[j, m]·|c_r x_m|² at receiver r = rows[j], less ‖X‖² in row 0.
 
-    The rows are the power, K SINRs, T × K leakages and, if they are the goal, T gains.
+    The rows are the power, K SINRs, K leakages at each listener and, as the goal, T gains.
     """
 
     weights: Float[Array, "Q M"]
@@ -22,27 +23,27 @@ class StreamBlock(Block):
 
     @classmethod
     def of(cls, scaled: Scaled, beams: int, with_gains: bool) -> "StreamBlock":
-        users, targets = scaled.users, scaled.targets
+        users, listeners, receivers = scaled.users, scaled.listeners, len(scaled.noise)
         own = np.eye(users, beams)
         # A dropped limit becomes 1 ≥ 0, which keeps the shapes free of the data.
         served, guarded = scaled.min_sinr > 0, jnp.isfinite(scaled.max_leakage)
         floor = jnp.where(served, scaled.min_sinr, 1)[:, None]
         ceiling = jnp.where(guarded, scaled.max_leakage, 1)[:, None]
-        gains = targets if with_gains else 0
+        gains = scaled.targets if with_gains else 0
         weights = [
             jnp.zeros((1, beams)),
             served[:, None] * (own / floor - (1 - own)),
-            jnp.tile(guarded[:, None] * ((1 - own) - own / ceiling), (targets, 1)),
+            jnp.tile(guarded[:, None] * ((1 - own) - own / ceiling), (listeners, 1)),
             jnp.ones((gains, beams)),
         ]
         offsets = [
             jnp.ones(1),
             jnp.where(served, -scaled.noise[:users], 1),
-            jnp.where(guarded, scaled.noise[users:, None], 1).ravel(),
+            jnp.where(guarded, scaled.noise[receivers - listeners :, None], 1).ravel(),
             jnp.zeros(gains),
         ]
-        target_rows = users + np.arange(targets)
-        rows = [0, *range(users), *np.repeat(target_rows, users), *target_rows[:gains]]
+        overhearing = np.repeat(np.arange(receivers - listeners, receivers), users)
+        rows = [0, *range(users), *overhearing, *range(users, users + gains)]
         return cls(
             jnp.concatenate(weights),
             jnp.concatenate(offsets),
@@ -108,6 +109,39 @@ class StreamBlock(Block):
 
     def _heard(self, c: Float[Array, " C"], x: Float[Array, " X"]) -> Float[Array, "Q M"]:
         return (self._amplitudes(c, x)[2] ** 2).sum(0)[np.array(self.rows)]
+
+
+class AntennaBlock(Block):
+    """Each antenna's limit less its power, over the limit's root, which gives slopes of order 1."""
+
+    limits: Float[Array, " L"]
+
+    @classmethod
+    def of(cls, scaled: Scaled, antenna_power: Float[Array, " L"]) -> "AntennaBlock":
+        # A limit above the whole power never binds, and an infinite one would have no slope.
+        return cls(jnp.minimum(antenna_power, 2 * scaled.power) / scaled.power)
+
+    @property
+    def count(self) -> int:
+        return len(self.limits)
+
+    def values(self, c: Float[Array, " C"], x: Float[Array, " X"]) -> Float[Array, " L"]:
+        return self.sizes(c, x) * (
+            1 - (x.reshape(2, self.count, -1) ** 2).sum((0, 2)) / self.limits
+        )
+
+    def sizes(self, c: Float[Array, " C"], x: Float[Array, " X"]) -> Float[Array, " L"]:
+        return jnp.sqrt(jax.lax.stop_gradient(self.limits))
+
+    def derivatives(
+        self, c: Float[Array, " C"], x: Float[Array, " X"], weights: Float[Array, " L"]
+    ) -> tuple[Float[Array, "L C+X"], Curvature]:
+        antennas = self.count
+        own = np.tile(np.repeat(np.eye(antennas), len(x) // (2 * antennas), 1), 2)
+        bends = -2 * own * (self.sizes(c, x) / self.limits)[:, None]
+        cc = jnp.zeros((2, antennas, 2, len(c) // (2 * antennas), antennas))
+        curvature = Curvature(cc, jnp.zeros((len(c), len(x))), jnp.diag(weights @ bends))
+        return jnp.pad(bends * x, ((0, 0), (len(c), 0))), curvature
 
 
 # Complex multiplication: part p of u·v is Σ_ab _PRODUCT[p, a, b]·u_a·v_b.

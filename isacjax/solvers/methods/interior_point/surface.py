@@ -21,7 +21,7 @@ class Surface(NamedTuple):
 
     @classmethod
     def of(cls, scaled: Scaled) -> "Surface":
-        cascade = scaled.cascade().reshape(-1, scaled.elements)
+        cascade = scaled.cascade().reshape(scaled.direct.size, scaled.elements)
         matrix = jnp.block([[cascade.real, -cascade.imag], [cascade.imag, cascade.real]])
         return cls(to_real(scaled.direct), matrix)
 

@@ -45,7 +45,7 @@ class Ascent:
         self.scaled, self.family, self.backend, self.options = scaled, family, backend, options
         self.formulation = family.formulation(scaled, family.radar_beams(scaled))
         self.subproblem = subproblem_for(self.formulation, scaled.elements)
-        self.cascade, self.sizes = scaled.cascade(), np.asarray(_row_sizes(scaled))
+        self.cascade, self.sizes = scaled.cascade(), jax.device_get(_row_sizes(scaled))
         self.least_push = family.regulariser_weight(scaled.elements)
         self.push, self.margin = self.least_push, MARGIN
         # Why the last subproblem has no optimal solution. A guess is still tried as a step.
@@ -139,7 +139,7 @@ class Ascent:
         beams = beams + as_complex(unknowns["beams"])
         point = self._judged(beams / max(1, np.linalg.norm(beams)), np.exp(1j * np.angle(relaxed)))
         slack = float(unknowns["sinr_slack"].sum() + unknowns["leakage_slack"].sum())
-        self._adapt(point.feasible, slack, 1 - abs(relaxed).min())
+        self._adapt(point.feasible, slack, 1 - abs(relaxed).min(initial=1))
         return point, slack
 
     def _adapt(self, feasible: bool, slack: float, inside: float) -> None:
@@ -158,11 +158,12 @@ class Ascent:
         ratios = heard[:, :users] / (scaled.noise[:, None] + heard @ others)
         feasible = (
             (np.diag(ratios) >= (1 - _TOLERANCE) * scaled.min_sinr).all()
-            and (ratios[users:] <= (1 + _TOLERANCE) * scaled.max_leakage).all()
+            and (ratios[-scaled.listeners :] <= (1 + _TOLERANCE) * scaled.max_leakage).all()
             and np.linalg.norm(beams) ** 2 <= 1 + _TOLERANCE
-            and abs(abs(reflection) - 1).max() <= _TOLERANCE
+            and abs(abs(reflection) - 1).max(initial=0) <= _TOLERANCE
         )
-        return Point(beams, reflection, float(heard[users:].sum(1).min()), bool(feasible))
+        gain = heard[scaled.rows("targets")].sum(1).min()
+        return Point(beams, reflection, float(gain), bool(feasible))
 
 
 def _extrapolated(point: Point, previous: Point, momentum: float) -> Start:

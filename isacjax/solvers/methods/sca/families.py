@@ -15,6 +15,7 @@ from isacjax.solvers.methods.scaling import Scaled
 # The subproblem's limits are this much tighter, so that a back end's rounding stays feasible.
 MARGIN = 1e-5
 SLACK_WEIGHT = 30.0
+_MOST_BALANCE = 1e3
 
 
 class Family(NamedTuple):
@@ -35,11 +36,13 @@ class Family(NamedTuple):
 
     def regulariser_weight(self, elements: int) -> float:
         """ζ, against a gain of order 1. The gain's own pull on each element falls as 1/N."""
-        return 1e-3 if self.as_written else 0.01 / elements
+        return 1e-3 if self.as_written else 0.01 / max(elements, 1)
 
     def formulation(self, scaled: Scaled, radar_beams: int) -> Formulation:
         beams = scaled.users + radar_beams
-        return self.kind(Sizes(scaled.antennas, scaled.users, scaled.targets, beams))
+        return self.kind(
+            Sizes(scaled.antennas, scaled.users, scaled.targets, beams, scaled.eavesdroppers)
+        )
 
 
 FAMILIES = {
@@ -48,15 +51,20 @@ FAMILIES = {
 }
 
 
-def row_sizes(scaled: Scaled) -> Float[Array, " R"]:
-    """Each row's norm: a user's with random phases, and a target's with all elements in step.
+def row_sizes(scaled: Scaled) -> tuple[Float[Array, " R"], Float[Array, " R"]]:
+    """Each row's norm and balance. A target's norm is with all paths in step, others' at random.
 
+    The balance is 1 unless the surface can move just a small part of a target's row, or is not
+    there. Beams are then charged less for moving.
     Unlike the scales of `Scaled`, these have derivatives, which one step's result depends on.
     """
-    through = abs2(scaled.reflected) * abs2(scaled.incident).sum(1)
-    scattered = safe_sqrt(abs2(scaled.direct).sum(1) + through.sum(1))
-    coherent = safe_sqrt(through).sum(1)
-    return nonzero(jnp.concatenate([scattered[: scaled.users], coherent[scaled.users :]]))
+    through, direct = scaled.path_powers(), abs2(scaled.direct).sum(1)
+    targets = scaled.rows("targets")
+    movable = safe_sqrt(through[targets]).sum(1)
+    coherent = nonzero(movable + safe_sqrt(direct[targets]))
+    sizes = nonzero(safe_sqrt(direct + through.sum(1))).at[targets].set(coherent)
+    balance = jnp.full_like(sizes, 1 if scaled.elements else _MOST_BALANCE)
+    return sizes, balance.at[targets].set(coherent / jnp.maximum(movable, coherent / _MOST_BALANCE))
 
 
 def expansion(
@@ -68,7 +76,7 @@ def expansion(
     gain_weight: float = 1.0,
     slack_weight: float = SLACK_WEIGHT,
 ) -> Expansion:
-    """The data of the subproblem around a point, from NumPy or JAX arrays."""
+    """The data of the subproblem around a point and the `row_sizes`, in NumPy or JAX."""
     return Expansion(
         rows=scaled.effective(reflection),
         beams=beams,
@@ -76,7 +84,8 @@ def expansion(
         min_sinr=scaled.min_sinr * (1 + margin),
         # None at first: two streams that mask each other at 0 dB have no room for a margin.
         max_leakage=scaled.max_leakage / (1 + margin - MARGIN),
-        row_sizes=sizes,
+        row_sizes=sizes[0],
+        balance=sizes[1],
         gain_weight=np.array(gain_weight),
         slack_weight=np.array(slack_weight),
     )

@@ -3,26 +3,33 @@
 from isacjax.numerics.memory import MOST_MEMORY
 
 
-def within_size_limit(antennas: int, users: int, targets: int, elements: int) -> bool:
+def within_size_limit(
+    antennas: int, users: int, targets: int, elements: int, eavesdroppers: int = 0
+) -> bool:
     """Whether `SCA()` accepts a problem of this size."""
-    return step_memory("balanced", antennas, users, targets, elements) <= MOST_MEMORY
+    return step_memory("balanced", antennas, users, targets, elements, eavesdroppers) <= MOST_MEMORY
 
 
-def step_memory(surrogates: str, antennas: int, users: int, targets: int, elements: int) -> float:
+def step_memory(
+    surrogates: str, antennas: int, users: int, targets: int, elements: int, eavesdroppers: int = 0
+) -> float:
     """Bytes at the peak of a step. The factors are measured, with Clarabel."""
-    height, width = table_shape(surrogates, antennas, users, targets)
-    cascade = (users + targets) * antennas * elements
+    height, width = table_shape(surrogates, antennas, users, targets, eavesdroppers)
+    cascade = (users + targets + eavesdroppers) * antennas * elements
     return 40.0 * height * width + 1200 * cascade + 6000 * elements
 
 
-def table_shape(surrogates: str, antennas: int, users: int, targets: int) -> tuple[int, int]:
+def table_shape(
+    surrogates: str, antennas: int, users: int, targets: int, eavesdroppers: int = 0
+) -> tuple[int, int]:
     """The shape of the dense table of `convex.formulation.coefficients`."""
-    rows, leaks = users + targets, targets * users
-    beams = users + (antennas if surrogates == "paper" else min(targets, antennas))
-    height = 2 + rows + leaks + 2 * (users + antennas) * beams
+    others, leaks = targets + eavesdroppers, (eavesdroppers or targets) * users
+    rows = users + others
+    beams = users + (antennas if surrogates == "paper" else min(others, antennas))
+    height = 2 + users + targets + leaks + 2 * (users + antennas) * beams
     width = 2 + users + leaks + 2 * antennas * (rows + beams)
     if surrogates == "paper":
-        parts, powers = users * (beams - 1) + leaks, users + targets * beams
+        parts, powers = users * (beams - 1) + leaks, users + others * beams
         squares = 4 * parts + powers
         return height + 4 * leaks + squares * (2 * antennas + 2), width + 2 * parts + powers
     return height + 3 * leaks + (rows + beams) * (2 * antennas + 2), width + rows + beams

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from isacjax.model.features import LINK_FEATURES
 from isacjax.model.problem import Problem
 from isacjax.numerics.memory import require_memory, sizes_of
 from isacjax.numerics.validation import unknown_word
@@ -61,6 +62,7 @@ class SCA(SteppingSolver):
     options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
 
     default_max_steps: ClassVar[int] = 500
+    extensions: ClassVar[frozenset[str]] = LINK_FEATURES
 
     def __init__(
         self,
