@@ -10,6 +10,7 @@ from matplotlib.transforms import Bbox, ScaledTranslation
 
 from isacjax.numerics.validation import require_type
 from isacjax.solvers.solution import Solution
+from isacjax.surfaces import Absent
 
 # Matplotlib leaves a label that starts with "_" out of the legend. This space has no width.
 _GUARD = "\u200b"
@@ -33,6 +34,11 @@ def check_solution(solution: Any) -> None:
         )
 
 
+def has_surface(solution: Solution) -> bool:
+    problem = solution.problem
+    return bool(problem.channels.elements) and not isinstance(problem.surface, Absent)
+
+
 def as_text(label: Any) -> str:
     """A user's words in a form that Matplotlib shows as they are, and never reads as math."""
     text = str(label).replace("$", r"\$")
@@ -41,7 +47,7 @@ def as_text(label: Any) -> str:
 
 def count_along_x(ax: Axes) -> None:
     """Whole ticks, and room for them even around a single value."""
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     low, high = ax.dataLim.intervalx
     if low == high:
         ax.update_datalim([(low - 1, 0), (high + 1, 0)], updatey=False)
@@ -58,9 +64,13 @@ def legend(ax: Axes) -> None:
     below = ax.transAxes + ScaledTranslation(0, -drop / figure.dpi, figure.dpi_scale_trans)
 
     def make(columns: int) -> Legend:
-        style: Any = {"fontsize": "small", "frameon": False, "columnspacing": 1.2}
+        style: Any = {"fontsize": "small", "frameon": False, "handlelength": 3}
         place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-        return ax.legend(handles, labels, ncols=columns, **place, **style)
+        made = ax.legend(handles, labels, ncols=columns, columnspacing=1, **place, **style)
+        for text in made.get_texts():
+            if (words := text.get_text()).count("$") == words.count(r"\$"):
+                text.set(text=words.removeprefix(_GUARD).replace(r"\$", "$"), parse_math=False)
+        return made
 
     for columns in range(min(len(handles), 4), 0, -1):
         if (box := make(columns).get_window_extent()).width <= ax.bbox.width:

@@ -1,20 +1,23 @@
 """Plots of one solution."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
+from isacjax.model.surface import Passive
 from isacjax.model.units import to_db, to_dbm
 from isacjax.numerics.precision import feasibility_tolerance
-from isacjax.plot.common import axes, check_solution
-from isacjax.plot.pattern import beampattern
-from isacjax.scenarios.arrays import AntennaArray, require_array
-from isacjax.scenarios.bearings import paper_cosines
-from isacjax.solvers.report import measurements
+from isacjax.plot.coefficients import amplitudes, phases
+from isacjax.plot.common import as_text, axes, check_solution, count_along_x, has_surface, legend
+from isacjax.plot.pattern import UnknownGeometryError, beampattern
+from isacjax.scenarios.arrays import AntennaArray
+from isacjax.solvers.report import measurements, sinr_name
 from isacjax.solvers.solution import Solution
 
 
@@ -35,7 +38,7 @@ def convergence(solution: Solution, ax: Axes | None = None, *, label: str | None
     values = np.asarray(history.objective if custom else history.gain)[:count]
     steps = np.arange(1, len(values) + 1)
     (line,) = ax.plot(steps, values, marker="o", markevery=[-1] if len(values) else None)
-    line.set_label(solution.solver if label is None else label)
+    line.set_label(as_text(solution.solver if label is None else label))
     broken = ~(np.asarray(history.violation)[:count] <= feasibility_tolerance(solution.gain.dtype))
     if broken.any():
         name = f"{line.get_label()}, infeasible"
@@ -43,67 +46,23 @@ def convergence(solution: Solution, ax: Axes | None = None, *, label: str | None
             steps[broken], values[broken], "x", markersize=4, color=line.get_color(), label=name
         )
     ax.set(xlabel="step", ylabel="objective" if custom else "gain (W)", title="Convergence")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend(fontsize="small")
-    return ax
-
-
-def phases(
-    solution: Solution, ax: Axes | None = None, *, surface: AntennaArray | None = None
-) -> Axes:
-    """The phase of each θ_n in degrees: over the element's index, or on the face of `surface`.
-
-    Args:
-        solution: What to draw.
-        ax: Where to draw.
-        surface: The surface's array. Without it, no layout is assumed.
-    """
-    check_solution(solution)
-    degrees = np.angle(np.asarray(solution.design.reflection), deg=True)
-    if surface is not None:
-        require_array("surface", surface)
-        if surface.size != len(degrees):
-            raise ValueError(f"surface has {surface.size} elements, expected N = {len(degrees)}")
-    ax, ticks = axes(ax), np.arange(-180, 181, 90)
-    ax.set_title("Surface phases")
-    if surface is None:
-        ax.plot(degrees, ".", markersize=4)
-        ax.set(xlabel="element", ylabel="phase (°)", yticks=ticks, ylim=(-190, 190))
-        return ax
-    _, across, up = np.asarray(surface.offsets).T
-    (columns, column), (rows, row) = (np.unique(v, return_inverse=True) for v in (across, up))
-    colours: Any = {"cmap": "twilight", "vmin": -180, "vmax": 180}
-    if len(rows) * len(columns) == surface.size and min(len(rows), len(columns)) > 1:
-        face = np.full((len(rows), len(columns)), np.nan)
-        face[row, column] = degrees
-        drawn: Any = ax.pcolormesh(columns, rows, face, **colours)
-    else:
-        drawn = ax.scatter(across, up, c=degrees, marker="s", edgecolors="grey", **colours)
-    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label="phase (°)", ticks=ticks)
-    ax.set(xlabel="across (wavelengths)", ylabel="up (wavelengths)", aspect="equal")
+    count_along_x(ax)
+    legend(ax)
     return ax
 
 
 def limits(solution: Solution, ax: Axes | None = None) -> Axes:
     """Each user's SINR and largest leakage in dB, against their limits. Violations are ringed.
 
-    The SINR is the worst case if the problem has a `user_error`. A value more than 60 dB under
-    the lowest limit, or under 0 dB if that is lower, is drawn at that floor.
+    The SINR is the worst case if the problem has a `user_error`, and 2^rate − 1 with several
+    antennas or subcarriers. A value more than 60 dB under the lowest limit, or under 0 dB if that
+    is lower, is drawn at that floor.
     """
     check_solution(solution)
     ax, problem, design = axes(ax), solution.problem, solution.design
     excess, sinr, leakage, *_ = measurements(problem, design)
-    name = "SINR" if problem.user_error is None else "worst-case SINR"
-    series = [
-        (
-            name,
-            "least",
-            sinr,
-            problem.min_sinr,
-            excess["min_sinr"],
-        )
-    ]
-    if problem.channels.targets:
+    series = [(sinr_name(problem), "least", sinr, problem.min_sinr, excess["min_sinr"])]
+    if len(leakage):
         worst = leakage.max(0)
         series.append(("leakage", "most", worst, problem.max_leakage, excess["max_leakage"].max(0)))
     bounds = to_db(np.array([problem.min_sinr, problem.max_leakage]))
@@ -119,54 +78,86 @@ def limits(solution: Solution, ax: Axes | None = None) -> Axes:
         if (broken := ~(np.asarray(over) <= feasibility_tolerance(solution.gain.dtype))).any():
             style: Any = {"markersize": 13, "fillstyle": "none", "label": f"{name} violated"}
             ax.plot(places[broken], levels[broken], "ro", **style)
-    ax.set(xlabel="user", ylabel="dB", title="SINR and leakage")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="user", ylabel="dB", title="SINR" + " and leakage" * bool(len(leakage)))
+    count_along_x(ax)
     ax.margins(y=0.15)
-    ax.legend(fontsize="small", ncols=2)
+    legend(ax)
     return ax
 
 
 def overview(
-    solution: Solution, *, surface: AntennaArray | None = None, targets_deg: Any = None
+    solution: Solution,
+    *,
+    surface: AntennaArray | None = None,
+    base_station: AntennaArray | None = None,
+    targets_deg: Any = None,
 ) -> Figure:
-    """A figure of beampattern, convergence, limits and phases, for any solution.
+    """A figure of beampattern, convergence, limits and the surface's setting, for any solution.
 
     Where the geometry is unknown, each beam's transmit power takes the beampattern's place.
 
     Args:
         solution: What to draw.
         surface: The surface's array, if it is known.
+        base_station: Likewise. See `beampattern` for which of the two it shows.
         targets_deg: As for `beampattern`.
     """
     check_solution(solution)
-    figure, panels = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
-    rows = np.asarray(solution.problem.channels.irs_targets, complex)
+    problem = solution.problem
+    plots: list[Callable[[Solution, Axes], Any]] = [convergence, limits]
+    if has_surface(solution):
+        plots.append(partial(phases, surface=surface))
+        if type(problem.surface) is not Passive:
+            plots.append(partial(amplitudes, surface=surface))
+    if problem.antenna_power is not None or len(plots) % 2 == 0:
+        plots.append(_antenna_powers)
+    columns = len(plots) // 2 + 1
+    figure = plt.figure(figsize=(1 + 4.5 * columns, 7.5), layout="constrained")
+    first, *panels = (figure.add_subplot(2, columns, i + 1) for i in range(len(plots) + 1))
+    one = None if isinstance(surface, list | tuple) else surface
     try:
-        if surface is None and targets_deg is None and paper_cosines(rows) is None:
-            _beam_powers(solution, panels[0, 0])
-        else:
-            beampattern(solution, panels[0, 0], surface=surface, targets_deg=targets_deg)
+        try:
+            beampattern(
+                solution, first, surface=one, base_station=base_station, targets_deg=targets_deg
+            )
+        except UnknownGeometryError:
+            _beam_powers(solution, first)
+        for draw, panel in zip(plots, panels, strict=True):
+            draw(solution, panel)
     except (TypeError, ValueError):
         plt.close(figure)
         raise
-    convergence(solution, panels[0, 1])
-    limits(solution, panels[1, 0])
-    phases(solution, panels[1, 1], surface=surface)
-    if solution.problem.objective is None:
+    if problem.objective is None:
         result = f"gain {to_dbm(float(solution.gain)):.2f} dBm"
     else:
         result = f"objective {float(solution.objective):.4g}"
-    figure.suptitle(
-        f"{solution.solver}: {result}, {'feasible' if solution.feasible else 'INFEASIBLE'}"
-    )
+    verdict = "feasible" if solution.feasible else "INFEASIBLE"
+    figure.suptitle(f"{as_text(solution.solver)}: {result}, {verdict}")
     return figure
 
 
+def _powers(solution: Solution) -> Float[np.ndarray, "L M"]:
+    """What each antenna sends of each beam, over all subcarriers."""
+    powers = np.abs(np.asarray(solution.design.beamformers)) ** 2
+    return powers.reshape(-1, *powers.shape[-2:]).sum(0)
+
+
 def _beam_powers(solution: Solution, ax: Axes) -> None:
-    powers = (np.abs(np.asarray(solution.design.beamformers)) ** 2).sum(0)
-    users = solution.problem.channels.users
-    ax.bar(np.arange(users), powers[:users], label="users' beams")
-    ax.bar(np.arange(users, len(powers)), powers[users:], label="radar beams")
+    powers, problem = _powers(solution).sum(0), solution.problem
+    streams = problem.channels.users * problem.streams
+    ax.bar(np.arange(streams), powers[:streams], label="users' beams")
+    ax.bar(np.arange(streams, len(powers)), powers[streams:], label="radar beams")
     ax.set(xlabel="beam", ylabel="transmit power (W)", title="Power of each beam")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend(fontsize="small")
+    count_along_x(ax)
+    legend(ax)
+
+
+def _antenna_powers(solution: Solution, ax: Axes) -> None:
+    powers = _powers(solution).sum(1)
+    places = np.arange(len(powers))
+    ax.bar(places, powers)
+    if (limit := solution.problem.antenna_power) is not None:
+        ax.hlines(np.asarray(limit), places - 0.5, places + 0.5, "black", label="most allowed")
+    ax.set(xlabel="antenna", ylabel="transmit power (W)", title="Power of each antenna")
+    count_along_x(ax)
+    legend(ax)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import scipy.stats
@@ -46,7 +47,7 @@ def sweep(
     """
     groups = [group] if isinstance(group, str) else list(group or ())
     _check(table, x, y, groups)
-    ax = axes(ax)
+    own_figure, ax = ax is None, axes(ax)
     numeric = pd.api.types.is_any_real_numeric_dtype(table[x]) and np.isfinite(table[x]).all()
     table = table.assign(feasible=table["feasible"].eq(True))
     # Names, and numbers such as an infinite limit, are spaced evenly.
@@ -67,6 +68,9 @@ def sweep(
     ax.set(xlabel=as_text(x), ylabel=as_text(_LABELS.get(y, y)))
     if numeric and (table[x] % 1 == 0).all():
         count_along_x(ax)
+    if own_figure:
+        # Each line's row of the legend adds its height, in inches.
+        plt.gcf().set_figheight(4.2 + 0.18 * len(ax.containers))
     legend(ax)
     return ax
 

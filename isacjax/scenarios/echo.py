@@ -59,6 +59,7 @@ class Echo(eqx.Module):
         heard, sent, _ = self.factors(parameters, reflection)
         return heard @ sent
 
+    @jax.jit
     def factors(self, parameters: Float[Array, " P"], reflection: Reflection) -> tuple[Any, ...]:
         """The columns α_t·b_tᵀ, the rows g_t, and the rows via_t·Φ."""
         azimuths, *unknown, real, imaginary = parameters.reshape(-1, len(self.distances))

@@ -225,7 +225,7 @@ def _surface_rows(problem: Problem, design: Design, measured: Measurements) -> I
     if problem.phase_bits is not None:
         distances[f"the {problem.phase_bits}-bit grid"] = measured.excess["phase_bits"]
     for name, distance in distances.items():
-        if not distance.size:
+        if not distance.size or (isinstance(problem.surface, Absent) and not distance.any()):
             continue
         worst = distance.max()
         if type(problem.surface) is Passive and name == "unit modulus":

@@ -8,6 +8,7 @@ import pytest
 import isacjax as ij
 from isacjax import plot
 from isacjax.scenarios import line_array, planar_array
+from isacjax.surfaces import Absent
 from tests import oracle
 
 SURFACE = planar_array(3, 4, azimuth_deg=170)
@@ -19,9 +20,9 @@ def close_figures():
     plt.close("all")
 
 
-def solution_of(problem):
+def solution_of(problem, design=None, steps=3):
     """A random design, with a history of three steps and the NaN that jit leaves after them."""
-    design = oracle.random_design(problem)
+    design = design or oracle.random_design(problem)
     gain, excess = jnp.array([5.0, 2, 3, np.nan]), jnp.array([1.0, 0, 0, np.nan])
     return ij.Solution(
         problem=problem,
@@ -31,7 +32,7 @@ def solution_of(problem):
         violation=excess[0],
         feasible=jnp.array(False),
         status=ij.Status(jnp.array(0)),
-        steps=jnp.array(3),
+        steps=jnp.array(steps),
         history=ij.History(gain, excess, -gain),
         shadow_prices=None,
         solver="Test",
@@ -129,6 +130,90 @@ def test_overview_draws_any_solution(problem, title):
     figure.canvas.draw()
     assert figure.axes[0].get_title().startswith(title)
     assert "INFEASIBLE" in figure.get_suptitle()
+
+
+def system(surface, subcarriers=None, **links):
+    """A random design for a target at 195° from `SURFACE`, and at 30° from a line of three."""
+    rng = np.random.default_rng(0)
+    aims = {"irs_targets": SURFACE.steering([195], 0), "bs_targets": line_array(3).steering([30])}
+    links = oracle.random_links(elements=12) | aims | links
+    if subcarriers:
+        links = {k: np.multiply.outer([1, 2j], v) for k, v in links.items() if v is not None}
+    problem = ij.Problem(ij.Channels(**links, subcarriers=subcarriers), surface=surface)
+    parts = (
+        oracle.gaussian(rng, *shape) for shape in (problem.beam_shape, problem.reflection_shape)
+    )
+    return solution_of(problem, ij.Design(*parts))
+
+
+NO_SURFACE = dict.fromkeys(["bs_irs", "irs_users", "irs_targets"])
+
+
+@pytest.mark.parametrize(
+    ("build", "curve", "azimuth"),
+    [
+        (lambda: system(None, **NO_SURFACE), "all beams", 30),
+        (lambda: system(Absent()), "all beams", 30),
+        (lambda: system(ij.surfaces.BeyondDiagonal(4), 2, bs_targets=None), "all beams", 195),
+        (
+            lambda: system(ij.surfaces.Star([0, 0], [1]), bs_targets=None),
+            "all beams, transmitted",
+            195,
+        ),
+    ],
+)
+def test_every_systems_beampattern_passes_through_its_gain(build, curve, azimuth):
+    solution = build()
+    ax = plot.overview(solution, surface=SURFACE).axes[0]
+    gain = ij.to_dbm(jax.jit(ij.beampattern_gain)(solution.problem, solution.design)[0])
+    np.testing.assert_allclose(drawn(ax, "target"), [[azimuth, gain]])
+    assert np.interp(azimuth, *drawn(ax, curve).T) == pytest.approx(gain)
+    assert "its whole gain" not in ax.get_legend_handles_labels()[1]
+
+
+def test_a_target_with_two_paths_has_its_whole_gain_marked():
+    solution = system(None)
+    channels, design = solution.problem.channels, solution.design
+    direct = np.asarray(channels.bs_targets)
+    row = direct + np.asarray(channels.irs_targets) * design.reflection @ channels.bs_irs
+    ax = plot.beampattern(solution, base_station=line_array(3))
+    for label, rows in (("target", direct), ("its whole gain", row)):
+        expected = ij.to_dbm(np.linalg.norm(rows @ design.beamformers) ** 2)
+        np.testing.assert_allclose(drawn(ax, label), [[30, expected]])
+
+
+def test_a_star_surface_shows_the_amplitudes_of_both_sides():
+    solution = system(ij.surfaces.Star([0, 0], [1]), bs_targets=None)
+    (ax,) = (ax for ax in plot.overview(solution).axes if "amplitudes" in ax.get_title())
+    sides = [drawn(ax, side)[:, 1] for side in ("reflected", "transmitted")]
+    np.testing.assert_allclose(sides, np.abs(np.asarray(solution.design.reflection)))
+
+
+def test_what_cannot_be_drawn_is_refused_by_name():
+    with pytest.raises(ValueError, match="this solution has none"):
+        plot.phases(system(Absent()))
+    with pytest.raises(ValueError, match="cascaded links"):
+        cascade = np.ones((12, 3))
+        plot.beampattern(system(None, irs_targets=None, cascaded_targets=cascade), surface=SURFACE)
+    with pytest.raises(ValueError, match="pass base_station="):
+        plot.beampattern(system(None, **NO_SURFACE, bs_targets=[1, 2, -1]))
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_labels_stay_text_in_a_legend_that_is_clear_of_the_data(layout):
+    names = ["a_$x_1_2$", "_baseline"]
+    figure, (left, right) = plt.subplots(1, 2, layout=layout)
+    for name in names:
+        plot.convergence(solution_of(oracle.random_problem(), steps=1), left, label=name)
+    table = pd.concat([TABLE.assign(solver=name, feasible=True) for name in names])
+    plot.sweep(table.rename(columns={"gain": names[0]}), "elements", names[0], right)
+    figure.canvas.draw()
+    for ax in (left, right):
+        assert set(names) <= {text.get_text() for text in ax.get_legend().get_texts()}
+        box = ax.get_legend().get_window_extent()
+        assert 0 <= box.y0 < box.y1 <= ax.xaxis.label.get_window_extent().y0
+    low, high = left.get_xlim()
+    assert [tick for tick in left.get_xticks() if low <= tick <= high] == [0, 1, 2]
 
 
 def test_a_batch_is_refused():
