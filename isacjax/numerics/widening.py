@@ -2,7 +2,7 @@
 
 A trace of the code is replayed in double precision. Merely running
 it under `jax.enable_x64` breaks on loops over float32 constants, and on NumPy arrays
-whose float32 copies JAX has cached.
+whose float32 copies JAX has cached. Only callbacks and `jax.custom_vjp` functions stay in float32.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
 _WIDE = {np.dtype(np.float32): np.dtype(float), np.dtype(np.complex64): np.dtype(complex)}
+_CONTROL_FLOW = ("cond", "while", "scan", "custom_linear_solve")
 _NEEDS_ITS_BITS = ("bitcast_convert_type", "nextafter", "pure_callback")
 
 
@@ -44,6 +45,8 @@ def widened(program: ClosedJaxpr) -> Callable[..., list[Array]]:
                 operands = [read(atom) for atom in equation.invars]
                 if equation.primitive.name == "jit":
                     results = run(equation.params["jaxpr"], operands)
+                elif equation.primitive.name in ("checkpoint", "remat2"):
+                    results = run(ClosedJaxpr(equation.params["jaxpr"], ()), operands)
                 else:
                     results = _apply_wide(equation, operands)
                 known.update(zip(equation.outvars, results, strict=True))
@@ -63,12 +66,30 @@ def apply(equation: JaxprEqn, operands: list[Any], **changes: Any) -> list[Array
 
 def is_opaque(equation: JaxprEqn) -> bool:
     """Whether the operation holds a program of its own, as a loop or a branch does."""
-    return any(isinstance(p, Jaxpr | ClosedJaxpr) for p in jax.tree.leaves(equation.params))
+    return bool(_programs(equation))
+
+
+def _programs(equation: JaxprEqn) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in equation.params.items()
+        if any(isinstance(leaf, Jaxpr | ClosedJaxpr) for leaf in jax.tree.leaves(value))
+    }
+
+
+def _has_narrow(atoms: list[Any]) -> bool:
+    return any(getattr(atom.aval, "dtype", None) in _WIDE for atom in atoms)
 
 
 def _apply_wide(equation: JaxprEqn, operands: list[Any]) -> list[Array]:
-    if is_opaque(equation) or equation.primitive.name in _NEEDS_ITS_BITS:
-        atoms: list[Any] = list(equation.invars)
+    name, atoms = equation.primitive.name, cast(list[Any], equation.invars)
+    if is_opaque(equation) and not _has_narrow([*atoms, *equation.outvars]):
+        return apply(equation, operands)
+    if name in _CONTROL_FLOW:
+        return apply(equation, operands, **jax.tree.map(_retraced, _programs(equation)))
+    if name == "custom_jvp_call" and not equation.params["symbolic_zeros"]:
+        return _with_wide_rule(equation)(*operands)
+    if is_opaque(equation) or name in _NEEDS_ITS_BITS:
         narrow = [
             jnp.asarray(value).astype(atom.aval.dtype) if atom.aval.dtype in _WIDE else value
             for value, atom in zip(operands, atoms, strict=True)
@@ -80,6 +101,39 @@ def _apply_wide(equation: JaxprEqn, operands: list[Any]) -> list[Array]:
         if isinstance(value, np.dtype)
     }
     return apply(equation, operands, **types)
+
+
+def _retraced(program: ClosedJaxpr) -> ClosedJaxpr:
+    """A branch or the body of a loop, in double precision. The jit holds its constants."""
+    avals: list[Any] = program.in_avals
+    shapes = [jax.ShapeDtypeStruct(a.shape, _WIDE.get(a.dtype, a.dtype)) for a in avals]
+    return jax.make_jaxpr(jax.jit(widened(program)))(*shapes)
+
+
+def _with_wide_rule(equation: JaxprEqn) -> Callable[..., list[Array]]:
+    """A function with a custom derivative, such as `jnp.logaddexp`: both in double precision."""
+    avals: list[Any] = [atom.aval for atom in equation.invars]
+    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+    varied = [
+        i
+        for i in range(equation.params["num_consts"], len(avals))
+        if jnp.issubdtype(avals[i].dtype, jnp.inexact)
+    ]
+
+    def narrow_rule(primals: list[Array], moves: dict[int, Array]) -> Any:
+        def call(some: dict[int, Array]) -> list[Array]:
+            return apply(equation, [some.get(i, primal) for i, primal in enumerate(primals)])
+
+        return jax.jvp(call, ({i: primals[i] for i in varied},), (moves,))
+
+    def rule(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+        program = jax.make_jaxpr(narrow_rule)(shapes, {i: shapes[i] for i in varied})
+        results = widened(program)(*primals, *(tangents[i] for i in varied))
+        return results[: len(results) // 2], results[len(results) // 2 :]
+
+    function = jax.custom_jvp(widened(equation.params["call_jaxpr"]))
+    function.defjvp(rule)
+    return function
 
 
 def _widen(value: Any) -> Any:

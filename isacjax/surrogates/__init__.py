@@ -1,7 +1,15 @@
 """Bounds for successive convex approximation, and a checker for yours."""
 
-from isacjax.surrogates import balanced, paper
+from isacjax.surrogates import balanced, paper, rate
 from isacjax.surrogates.checker.check import assert_surrogate, check_surrogate
 from isacjax.surrogates.checker.report import Check, SurrogateReport
 
-__all__ = ["Check", "SurrogateReport", "assert_surrogate", "balanced", "check_surrogate", "paper"]
+__all__ = [
+    "Check",
+    "SurrogateReport",
+    "assert_surrogate",
+    "balanced",
+    "check_surrogate",
+    "paper",
+    "rate",
+]

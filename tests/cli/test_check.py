@@ -19,6 +19,12 @@ def test_each_distinct_surrogate_passes_in_physical_units(capsys, monkeypatch):
     assert "9 of 9 passed" in capsys.readouterr().out
 
 
+def test_the_rate_bounds_pass_in_the_beams_and_in_the_surface(capsys, monkeypatch):
+    keep(monkeypatch, "WMMSE, surface|quadratic, beams|balanced")
+    assert main(["check", "--elements", "4", "--surrogates", "rate"]) == 0
+    assert "2 of 2 passed" in capsys.readouterr().out
+
+
 def test_a_wrong_surrogate_fails_the_command(capsys, monkeypatch):
     monkeypatch.setattr(paper, "upsilon", paper.upsilon_bar)
     keep(monkeypatch, "upsilon$|balanced")

@@ -293,7 +293,7 @@ def test_nan_fails_unless_a_projection_keeps_to_the_domain():
     arguments = function, tangent(function), np.array([0.5, 2.0]), "majorant"
     report = ij.check_surrogate(*arguments)
     assert report.failed == ("finite",)
-    assert report.counter_example.min() < 0
+    assert report.counter_example.min() < 0 and "project=" in str(report)
     ij.assert_surrogate(*arguments, project=lambda x: jnp.maximum(x, 0))
 
 
@@ -302,8 +302,9 @@ def test_nan_fails_unless_a_projection_keeps_to_the_domain():
     [(lambda d: jnp.nan, "finite"), (lambda d: -(jnp.linalg.norm(d) ** 2), "gradient")],
 )
 def test_a_nan_value_or_gradient_at_the_point_fails(extra, check):
-    with pytest.raises(AssertionError, match=f"FAILED {check}"):
+    with pytest.raises(AssertionError, match=f"FAILED {check}") as raised:
         ij.assert_surrogate(square, tangent(square, extra), REAL[:3])
+    assert "project=" not in str(raised.value)
 
 
 def test_a_bound_that_holds_only_on_the_unit_circle():

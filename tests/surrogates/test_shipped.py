@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import isacjax as ij
-from isacjax.surrogates import balanced, paper
+from isacjax.surrogates import balanced, paper, rate
+from tests import oracle
 from tests.oracle import gaussian
 
 PARTS = {paper.mu: 1, paper.mu_bar: -1, paper.upsilon: -1j, paper.upsilon_bar: 1j}
@@ -51,3 +52,20 @@ def test_balanced_bounds_are_finite_at_silence():
         value, slopes = jax.value_and_grad(bound)(silent, silent)
         assert value == 0
         assert all(np.isfinite(slope).all() for slope in slopes)
+
+
+def test_the_rate_bounds_touch_the_oracles_values_from_below():
+    problem, weights = oracle.random_problem(user_noise=[0.01, 0.3]), np.array([2.0, 0.5])
+    noise, designs = problem.user_noise, [oracle.random_design(problem, seed) for seed in range(20)]
+    heard = [problem.channels.effective(d.reflection).users @ d.beamformers for d in designs]
+    for index, (design, z) in enumerate(zip(designs, heard, strict=True)):
+        sinr = oracle.metrics(problem, design)[1]
+        total = weights @ np.log2(1 + sinr)
+        np.testing.assert_allclose(rate.sinr(z, noise=noise), sinr)
+        assert rate.sum_rate(z, noise=noise, weights=weights) == pytest.approx(total)
+        lower = rate.quadratic_transform(z, heard[0], noise=noise)
+        bound = rate.wmmse_minorant(z, heard[0], noise=noise, weights=weights)
+        if index:
+            assert (lower < sinr).all() and bound < total
+        else:
+            np.testing.assert_allclose([*lower, bound], [*sinr, total])

@@ -1,7 +1,8 @@
-"""Verify the paper's and the balanced surrogates on a scenario, by autodiff.
+"""Verify the shipped surrogates on a scenario, by autodiff.
 
 Each bound is checked in physical units as a function of the surface and the beams, around a random
-design. A pass is evidence, not proof. The exit code is 1 if any check fails.
+design; the rate bounds in one of the two at a time. A pass is evidence, not proof. The exit code
+is 1 if any check fails.
 """
 
 import argparse
@@ -27,7 +28,7 @@ _SYMBOLS = {
 def configure(parser: argparse.ArgumentParser) -> None:
     add_problem_arguments(parser)
     parser.add_argument(
-        "--surrogates", choices=("paper", "balanced"), help="check only this family"
+        "--surrogates", choices=("paper", "balanced", "rate"), help="check only this family"
     )
 
 
@@ -49,8 +50,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def cases(problem: Problem, seed: int) -> Iterator[Case]:
-    """Every shipped surrogate, for the first user and the first target."""
-    from isacjax.surrogates import balanced, paper
+    """Every shipped surrogate, for the first user and the first target, or for all users' rates."""
+    from isacjax.surrogates import balanced, paper, rate
 
     channels, rng = problem.channels, np.random.default_rng(seed)
     beams = rng.normal(size=(channels.antennas, channels.users + channels.antennas, 2)) @ [1, 1j]
@@ -89,6 +90,24 @@ def cases(problem: Problem, seed: int) -> Iterator[Case]:
         yield case(f"balanced: {role}", who, next(pair), next(pair), chosen, kind)
     yield case("balanced: power", "target", _power, balanced.power_minorant, beams, "minorant")
 
+    noise, rows = problem.user_noise, channels.effective(reflection).users
+
+    def rate_case(label: str, bounded: Any, bound: Any, heard: Any, point: Any) -> Case:
+        return (
+            f"rate: {label}",
+            lambda x: bounded(heard(x), noise=noise).sum(),
+            lambda x, around: bound(heard(x), heard(around), noise=noise).sum(),
+            point,
+            "minorant",
+        )
+
+    for block, heard, point in (
+        ("beams", lambda x: rows @ x, beams),
+        ("surface", lambda z: channels.effective(z).users @ beams, reflection),
+    ):
+        yield rate_case(f"WMMSE, {block}", rate.sum_rate, rate.wmmse_minorant, heard, point)
+        yield rate_case(f"quadratic, {block}", rate.sinr, rate.quadratic_transform, heard, point)
+
 
 def _power(link: Any) -> Any:
     return abs2(link[0] @ link[1]).sum()
@@ -99,4 +118,4 @@ def _real_part(turn: complex, link: Any) -> Any:
 
 
 def _line(label: str, kind: str, figures: tuple[str, ...], verdict: str) -> str:
-    return f"{label:<24}{kind:<9}{''.join(f'{figure:>11}' for figure in figures)}  {verdict}"
+    return f"{label:<26}{kind:<9}{''.join(f'{figure:>11}' for figure in figures)}  {verdict}"

@@ -125,7 +125,7 @@ class _Tally:
         if self.nearest_undefined:
             at = self.nearest_undefined[1]
             example, culprit = at.points, "function" if np.isnan(at.function) else "surrogate"
-            detail = f"the {culprit} is NaN {self._place(at)}; for a domain, pass project="
+            detail = f"the {culprit} is NaN {self._place(at)}; {self._nan_advice(at)}"
             finite = Check(False, self.undefined / self.visited, detail)
         bound = Check(True, 0.0, f"holds at {self.visited - self.undefined:,} points")
         if self.worst:
@@ -134,6 +134,12 @@ class _Tally:
             detail = f"the surrogate is {-at.value:.3g} {side} the function {self._place(at)}"
             bound = Check(False, self.figure, detail)
         return BoundResult(bound, finite, example)
+
+    def _nan_advice(self, at: Probe) -> str:
+        if self.pair.radius(at.points) > self.pair.point_error:
+            return "if that is outside its domain, pass project="
+        rounding = "terms that cancel" + ", or switch on x64" * self.pair.coordinates.single
+        return f"look for 0/0, or for a root or logarithm of {rounding}"
 
     def _place(self, at: Probe) -> str:
         radius = self.pair.radius(at.points)

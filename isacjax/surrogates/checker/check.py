@@ -49,6 +49,7 @@ def check_surrogate(
 
     Raises:
         ValueError: If a function returns no real scalar, or the point is outside the domain.
+        TypeError: If a function is not written with `jax.numpy`.
     """
     if not isinstance(kind, str) or kind not in _SIGNS:
         raise ValueError(f"kind must be 'minorant' or 'majorant', got {kind!r}")

@@ -66,7 +66,8 @@ def check_order(pair: Pair, rng: np.random.Generator, gradients_agree: bool) -> 
     order = float(np.min(orders, initial=np.inf))
     if order == np.inf:
         return Check(True, order, "the gap vanishes near the point")
-    return Check(order >= _LEAST_ORDER, order, f"the gap shrinks as step^{order:.2f}; 2 is needed")
+    detail = f"the gap shrinks as step^{order:.2f}; {_LEAST_ORDER} or more passes"
+    return Check(order >= _LEAST_ORDER, order, detail)
 
 
 def relative(difference: float, size: float) -> float:

@@ -1,5 +1,6 @@
 """The user's functions as programs on real vectors, traced in the user's own precision."""
 
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -11,19 +12,22 @@ from jaxtyping import Array
 
 from isacjax.surrogates.checker.coordinates import Coordinates
 
+_NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
 
 def trace_both(function: Callable, surrogate: Callable, layout: Coordinates) -> ClosedJaxpr:
     """The program (x, x⁰) → (function, surrogate)."""
 
     def both(x: Array, x0: Any) -> tuple[Array, Array]:
+        x, x0 = layout.unflatten(x), layout.unflatten(x0)
         return (
-            _scalar("function", function(layout.unflatten(x))),
-            _scalar("surrogate", surrogate(layout.unflatten(x), layout.unflatten(x0))),
+            _scalar("function", _call("function", function, x)),
+            _scalar("surrogate", _call("surrogate", surrogate, x, x0)),
         )
 
     try:
         return jax.make_jaxpr(both)(_vector(layout), _vector(layout))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+    except _NotJaxError:
         pass
     # The surrogate may look at the point's values, with NumPy or an `if`.
     with jax.ensure_compile_time_eval():
@@ -32,7 +36,31 @@ def trace_both(function: Callable, surrogate: Callable, layout: Coordinates) -> 
 
 def trace_projection(project: Callable, layout: Coordinates) -> ClosedJaxpr:
     """The program x → project(x)."""
-    return jax.make_jaxpr(lambda x: layout.flatten(project(layout.unflatten(x))))(_vector(layout))
+    return jax.make_jaxpr(lambda x: layout.flatten(_call("project", project, layout.unflatten(x))))(
+        _vector(layout)
+    )
+
+
+class _NotJaxError(TypeError):
+    """A function needs the values of its argument."""
+
+
+def _call(name: str, function: Callable, *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except Exception as error:
+        # NumPy puts an error of its own around JAX's, as in `out[0] = x[0]`.
+        causes = (error, error.__cause__)
+        if not any(isinstance(each, _NEEDS_VALUES) for each in causes):
+            raise
+        frames = traceback.extract_tb(error.__traceback__)[1:]
+        lines = [frame.line for frame in frames if "site-packages" not in frame.filename]
+        place = f" at `{lines[-1]}`" if lines and lines[-1] else ""
+        raise _NotJaxError(
+            f"{name} must be written with jax.numpy, since the checker differentiates it, but it "
+            f"needs plain numbers{place}. Write jnp. for np. and math., jnp.where for an `if` or "
+            "a mask, and leave out float()"
+        ) from None
 
 
 def _vector(layout: Coordinates) -> jax.ShapeDtypeStruct:
