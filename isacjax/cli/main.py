@@ -6,6 +6,7 @@ import io
 import os
 import pkgutil
 import sys
+import warnings
 from collections.abc import Sequence
 
 import jax
@@ -25,6 +26,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     arguments = build_parser().parse_args(argv)
     jax.config.update("jax_enable_x64", True)
+    if argv is None:
+        # The line of source that Python shows means nothing to the command's user.
+        warnings.formatwarning = lambda message, *_, **__: f"isacjax: warning: {message}\n"
     try:
         cache_compilations()
         return arguments.run(arguments)

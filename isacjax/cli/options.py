@@ -1,37 +1,30 @@
 """The flags that describe a problem, for every command that takes one."""
 
 import argparse
+import functools
 import math
 import os
 import re
 import shlex
 import subprocess
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from isacjax.model.channels import LINK_AXES
+from isacjax.model.links import AXIS_NAMES, LINKS
 from isacjax.model.problem import RANGES, Problem
-from isacjax.model.units import db, dbm
-from isacjax.scenarios.paper import paper_problem
+from isacjax.settings import table
+from isacjax.settings.decibels import decibel_key, linear, unit_of
+from isacjax.settings.table import CHANNELS, SETTINGS
 
-# For each limit: its unit on the command line, its help, and the paper's value.
-_LIMITS = {
-    "power": ("dBm", "transmit power", 40),
-    "min_sinr": ("dB", "least SINR of each user; -inf for none", 10),
-    "max_leakage": ("dB", "most SINR of a target on a user's stream; inf for none", 0),
-    "user_noise": ("dBm", "noise power at the users", -90),
-    "target_noise": ("dBm", "noise power at the targets", -90),
-}
-_SCENARIO = ("elements", "antennas", "users", "azimuth_deg", "elevation_deg")
 _FILE_ONLY = ("draw_axis", "draw")
 _MOST_SEED = 2**32 - 1
 
 
 def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add FILE, `--seed`, and the flags of the scenario, the limits and the links."""
+    """Add FILE, `--seed`, and a flag for each setting and each link."""
     # argparse takes -1e-3, -inf and -30,20 for flags, and has no public way to say otherwise.
     parser._negative_number_matcher = re.compile(r"-(\.?[0-9]|inf)", re.IGNORECASE)
     parser.add_argument(
@@ -43,53 +36,49 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seed", type=_seed, metavar="N", help="seed of the scenario and of anything else random"
     )
-    add = parser.add_argument_group("the paper's scenario (without a file)").add_argument
-    add("--elements", type=int, metavar="N", help="surface elements (100)")
-    add("--antennas", type=int, metavar="L", help="base station antennas (4)")
-    add("--users", type=int, metavar="K", help="users (3)")
-    add("--azimuth-deg", type=numbers, metavar="A,...", help="each target's azimuth (-30)")
-    add("--elevation-deg", type=numbers, metavar="E,...", help="each target's elevation (40)")
-
-    add = parser.add_argument_group(
+    scenario = parser.add_argument_group("the paper's scenario (without a file)")
+    system = parser.add_argument_group(
+        "objective and hardware",
+        "KIND is a name and its settings, such as active,power-dbm=10,noise-dbm=-90.",
+    )
+    limits = parser.add_argument_group(
         "limits",
-        "One value, or one for each user or target, as in 10,10,5. They override FILE.\n"
+        "One value, or one for each, as in 10,10,5. They override FILE.\n"
         "The values in brackets hold for the paper's scenario only.",
-    ).add_argument
-    for name, (unit, meaning, default) in _LIMITS.items():
-        parse = _decibels(name, dbm if unit == "dBm" else db)
-        add(flag(name), dest=name, type=parse, metavar=unit.upper(), help=f"{meaning} ({default})")
-
-    add = parser.add_argument_group(
+    )
+    links = parser.add_argument_group(
         "links stored under other names or conventions",
         "LINK is FILE:VARIABLE,OPTION,OPTION or any part of that, such as\n"
         "H.mat:data.Hd,ctranspose,users=0-2. The options are transpose, ctranspose, conj,\n"
-        "users=, targets=, draw-axis= and draws=. Indices count from 0.",
-    ).add_argument
-    add("--bs-irs", metavar="LINK", help="base station to surface, (N, L)")
-    add("--bs-users", metavar="LINK", help="base station to users, (K, L); zeros if blocked")
-    add("--irs-users", metavar="LINK", help="surface to users, (K, N)")
-    add("--irs-targets", metavar="LINK", help="surface to targets, (T, N)")
-    add("--draw-axis", metavar="AXIS", help="the axis of the draws: first, last, 0, 1 or 2")
+        "axes=, direct=, users=, targets=, eavesdroppers=, draw-axis= and draws=.\n"
+        "Indices count from 0. A link that is blocked is zeros.",
+    )
+    for name, axes in LINKS.items():
+        links.add_argument(flag(name), metavar="LINK", help=" × ".join(map(AXIS_NAMES.get, axes)))
+    for name, setting in SETTINGS.items():
+        group = limits if name in RANGES else system
+        if name in CHANNELS:
+            group = scenario if "paper" in setting.sources else links
+        group.add_argument(flag(name), dest=name, help=setting.meaning, **_parsing(name))
+    add = links.add_argument
+    add("--draw-axis", metavar="AXIS", help="the axis of the draws: first, last or its number")
     add("--draw", type=int, metavar="I", help="the draw to take, counted from 0")
 
 
 def problem_from(arguments: argparse.Namespace) -> Problem:
     """The one problem that the flags describe. A flag that does not apply is an error."""
-    limits = given(arguments, (*_LIMITS, "phase_bits", "user_error"))
+    values = given(arguments, SETTINGS)
     if not reads_files(arguments):
-        refuse(arguments, _FILE_ONLY, "only for channels from a file")
-        key = jax.random.key(arguments.seed or 0)
-        return paper_problem(key, **given(arguments, _SCENARIO), **limits)
-    refuse(arguments, _SCENARIO, "only for the paper's scenario, not for channels from a file")
+        unfit = [name for name in SETTINGS if table.misplaced(name, "paper")]
+        refuse(arguments, (*_FILE_ONLY, *unfit), "only for channels from a file")
+        return table.paper_draw(jax.random.key(arguments.seed or 0), values)
+    unfit = [name for name in SETTINGS if table.misplaced(name, "files")]
+    refuse(arguments, unfit, "only for the paper's scenario, not for channels from a file")
 
-    from isacjax.io.link_search import ArgumentsNeededError
-    from isacjax.io.problems import load_problem
+    from isacjax.settings.files import load
 
-    options = given(arguments, (*LINK_AXES, "draw_axis"))
-    try:
-        problem = load_problem(arguments.file, draws=arguments.draw, **options, **limits)
-    except ArgumentsNeededError as error:
-        raise ValueError(error.worded(_spelt)) from None
+    options = given(arguments, (*LINKS, "draw_axis"))
+    problem = load(arguments.file, values, _spelt, draws=arguments.draw, **options)
     if problem.power.ndim:
         raise ValueError(
             f"the channels hold {len(problem.power)} draws: take one with --draw 0, "
@@ -111,14 +100,14 @@ def target_angles(arguments: argparse.Namespace) -> np.ndarray | None:
 
 def reads_files(arguments: argparse.Namespace) -> bool:
     """Whether the channels come from files, not from the paper's scenario."""
-    return bool(given(arguments, ("file", *LINK_AXES)))
+    return bool(given(arguments, ("file", *LINKS)))
 
 
 def input_files(arguments: argparse.Namespace) -> list[str]:
     """The files that the problem is read from."""
     from isacjax.io.link_spelling import parse_link
 
-    links = [parse_link(name, text) for name, text in given(arguments, LINK_AXES).items()]
+    links = [parse_link(name, text) for name, text in given(arguments, LINKS).items()]
     return [file for file in (arguments.file, *(link.file for link in links)) if file]
 
 
@@ -135,8 +124,7 @@ def refuse(arguments: argparse.Namespace, names: Iterable[str], reason: str) -> 
 
 def flag(name: str) -> str:
     """The flag that sets an argument."""
-    unit = f"-{_LIMITS[name][0].lower()}" if name in _LIMITS else ""
-    return f"--{name.replace('_', '-')}{unit}"
+    return "--" + (decibel_key(name) if name in RANGES else name).replace("_", "-")
 
 
 def numbers(text: str) -> list[float]:
@@ -149,15 +137,49 @@ def numbers(text: str) -> list[float]:
     return values
 
 
-def _decibels(name: str, to_linear: Callable[[Any], Any]) -> Callable[[str], np.ndarray]:
-    def parse(text: str) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            linear = to_linear(numbers(text))
-        if not RANGES[name][0](linear).all():
-            raise argparse.ArgumentTypeError(f"expected a finite level in decibels, got {text!r}")
-        return linear
+def kind(text: str) -> dict[str, Any]:
+    """NAME,KEY=VALUE,KEY=VALUE,VALUE as the table that a sweep's config would hold."""
+    name, *parts = (part.strip() for part in re.split(r",(?=[^,]*=)", text))
+    settings: dict[str, Any] = {"name": name}
+    for part in parts:
+        key, _, value = part.partition("=")
+        if (key := key.strip().replace("-", "_")) in settings:
+            raise argparse.ArgumentTypeError(f"{key} is given twice in {text!r}")
+        items = [_item(key, item.strip()) for item in value.strip("[] ").split(",")]
+        settings[key] = items if len(items) > 1 else items[0]
+    return settings
 
-    return parse
+
+def _item(key: str, text: str) -> bool | float:
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    if re.fullmatch(r"[-+]?[0-9]{1,18}", text):
+        return int(text)
+    try:
+        return numbers(text)[0]
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(
+            f"{key} must be numbers, true or false, got {text!r}"
+        ) from None
+
+
+def _parsing(name: str) -> dict[str, Any]:
+    """How argparse reads a setting's flag."""
+    if unit := unit_of(name):
+        return {"type": functools.partial(_decibels, name), "metavar": unit.upper()}
+    forms: dict[str, dict[str, Any]] = {
+        "whole": {"type": int, "metavar": "N"},
+        "kind": {"type": kind, "metavar": "KIND"},
+        "kinds": {"type": kind, "metavar": "KIND", "action": "append"},
+    }
+    return forms.get(SETTINGS[name].form, {"type": numbers, "metavar": "X,..."})
+
+
+def _decibels(name: str, text: str) -> np.ndarray:
+    value = linear(decibel_key(name), numbers(text))
+    if not RANGES[name][0](value).all():
+        raise argparse.ArgumentTypeError(f"expected a finite level in decibels, got {text!r}")
+    return value
 
 
 def _seed(text: str) -> int:
@@ -170,6 +192,6 @@ def _seed(text: str) -> int:
 
 def _spelt(name: str, value: str | None) -> str:
     if value is None:
-        return f"{flag(name)} {_LIMITS[name][0].upper()}"
+        return f"{flag(name)} {_parsing(name)['metavar']}"
     quoted = subprocess.list2cmdline([value]) if os.name == "nt" else shlex.quote(value)
     return f"{flag(name)} {quoted}"

@@ -133,7 +133,7 @@ class _Job:
     """A task as a call without arguments, since Dask would look into those for its own tasks."""
 
     # Of the last task in this process.
-    sizes: Any = None
+    shape: Any = None
 
     def __init__(self, task: Task) -> None:
         self.task, self.version = task, __version__
@@ -142,12 +142,12 @@ class _Job:
         if self.version != __version__:
             raise ValueError(f"it has isacjax {__version__}, and the sweep {self.version}")
         cache_compilations()
-        if _Job.sizes not in (None, self.task.kind[0]):
+        if _Job.shape not in (None, self.task.shape):
             # Each shape holds some 30 MB, and the sweep has moved on from this one.
             warmed_up.clear()
             jax.clear_caches()
             gc.collect()
-        _Job.sizes = self.task.kind[0]
+        _Job.shape = self.task.shape
         return run_task(self.task)
 
 
@@ -164,7 +164,7 @@ def _result(future: Any) -> Result | None:
 def _unfit(error: Exception) -> ValueError:
     return ValueError(
         f"Dask cannot run the sweep: {error}. The scheduler and every worker need the same "
-        "isacjax as this process"
+        "isacjax as this process, and must be able to import what a scenario function uses"
     )
 
 

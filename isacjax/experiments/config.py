@@ -10,16 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from isacjax.experiments import values
-from isacjax.model.channels import LINK_AXES
+from isacjax.experiments.draws import Scenario, taken_by
+from isacjax.model.links import LINKS
 from isacjax.numerics.validation import unknown_word, whole_number
+from isacjax.settings.calls import checked_numbers, parameters
+from isacjax.settings.table import CHANNELS, KEYS, SETTINGS, Source, misplaced
 from isacjax.solvers.base import Solver
 from isacjax.solvers.registry import solver_named
 
-VERSION = 1
+VERSION = 2
 MOST_SOLVES = 1_000_000
+# In place of a solver's name: whichever `solve` takes for each problem.
+DEFAULT = "default"
 _MOST_SEED = 2**32 - 1
-_TOP_KEYS = ("version", "seed", "draws", "solvers", "fixed", "swept", "channels")
-_CHANNEL_KEYS = ("file", *LINK_AXES, "draw_axis")
+_TOP_KEYS = ("version", "seed", "draws", "solvers", "fixed", "swept", "channels", "scene")
+_CHANNEL_KEYS = ("file", *LINKS, "draw_axis")
 
 
 class Method(NamedTuple):
@@ -30,8 +35,8 @@ class Method(NamedTuple):
     settings: dict[str, Any]
     max_steps: int | None = None
 
-    def solver(self) -> Solver:
-        return solver_named(self.name, **self.settings)
+    def solver(self) -> Solver | None:
+        return None if self.name == DEFAULT else solver_named(self.name, **self.settings)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,17 +49,25 @@ class Config:
     fixed: dict[str, Any]
     swept: dict[str, list[Any]]
     channels: dict[str, Any]
+    scene: dict[str, Any]
+    scenario: Scenario | None
 
     def points(self) -> Iterator[dict[str, Any]]:
         """Each combination of the swept values; the last key varies fastest."""
         for combination in itertools.product(*self.swept.values()):
             yield dict(zip(self.swept, combination, strict=True))
 
+    def values_at(self, point: Mapping[str, Any]) -> dict[str, Any]:
+        return {**({"scene": self.scene} if self.scene else {}), **self.fixed, **point}
+
     def as_data(self) -> dict[str, Any]:
-        return vars(self) | {"solvers": [method._asdict() for method in self.solvers]}
+        """What a folder records. Version 1 has neither a scene nor a scenario."""
+        data = vars(self) | {"solvers": [method._asdict() for method in self.solvers]}
+        data["scenario"] = self.scenario is not None
+        return {key: value for key, value in data.items() if value or not key.startswith("scen")}
 
 
-def parse_config(given: Mapping[str, Any]) -> Config:
+def parse_config(given: Mapping[str, Any], scenario: Scenario | None = None) -> Config:
     """Check the keys and the form of the values. `Plan` checks that they make problems."""
     data = _plain(given)
     if (version := whole_number("version", data.get("version", VERSION))) > VERSION:
@@ -62,35 +75,49 @@ def parse_config(given: Mapping[str, Any]) -> Config:
             f"the config has version {version}, and this isacjax reads up to {VERSION}: upgrade it"
         )
     _check_keys(data, _TOP_KEYS, "at the top")
-    fixed = _table(data, "fixed", values.KEYS)
-    swept = _table(data, "swept", values.KEYS)
-    channels = _table(data, "channels", _CHANNEL_KEYS)
-    _check_values(fixed, swept)
-    _check_channels(channels, [*fixed, *swept])
+    fixed, swept = _table(data, "fixed"), values.flattened(_table(data, "swept"))
+    channels, scene = _table(data, "channels"), _table(data, "scene")
+    sources = {"[channels]": channels, "[scene]": "scene" in data, "scenario=": scenario}
+    if len(chosen := [name for name, present in sources.items() if present]) > 1:
+        raise ValueError(f"{' and '.join(chosen)} each give the channels: keep one")
+    if "scene" in data and not scene:
+        raise ValueError("[scene] is empty: give it base_station, surface and users")
+    _check_channels(channels)
+    _check_swept(swept)
+    source: Source = "files" if channels else "scene" if scene else "paper"
+    _check_settings(fixed, swept, scenario or source)
     draws = data.get("draws")
     if draws is not None:
         draws = whole_number("draws", draws, 1, MOST_SOLVES)
     elif not channels:
         raise ValueError("draws is missing: give the number of channel draws, as in draws = 10")
     seed = whole_number("seed", data.get("seed", 0), 0, _MOST_SEED)
-    return Config(seed, draws, _methods(data.get("solvers")), fixed, swept, channels)
+    methods = _methods(data.get("solvers", [DEFAULT]))
+    return Config(seed, draws, methods, fixed, swept, channels, scene, scenario)
 
 
 def _plain(value: Any) -> Any:
     """Arrays, ranges, tuples and paths from Python, as TOML would give them."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    if not isinstance(value, int | float | str | None):
+        raise ValueError(
+            f"a config holds only numbers, text, lists and tables, got {reprlib.repr(value)}: "
+            "name a surface or an objective, or make it in a function given as scenario="
+        )
+    return value
 
 
-def _check_keys(table: Mapping[str, Any], valid: Iterable[str], place: str) -> None:
+def _check_keys(table: Iterable[str], valid: Iterable[str], place: str) -> None:
     homes = {
         **dict.fromkeys(_TOP_KEYS, "at the top, before any [table]"),
-        **dict.fromkeys(values.KEYS, "under [fixed] or [swept]"),
+        **dict.fromkeys(KEYS, "under [fixed] or [swept]"),
         **dict.fromkeys(_CHANNEL_KEYS, "under [channels]"),
     }
     for key in table:
@@ -100,60 +127,79 @@ def _check_keys(table: Mapping[str, Any], valid: Iterable[str], place: str) -> N
             raise ValueError(unknown_word(f"key {place}:", key, list(valid)))
 
 
-def _table(data: Mapping[str, Any], name: str, valid: Iterable[str]) -> dict[str, Any]:
+def _table(data: Mapping[str, Any], name: str) -> dict[str, Any]:
     table = data.get(name, {})
     if not isinstance(table, dict):
         raise ValueError(f"{name} must be a table, [{name}], got {reprlib.repr(table)}")
-    _check_keys(table, valid, f"under [{name}]")
     return table
 
 
-def _check_values(fixed: Mapping[str, Any], swept: Mapping[str, Any]) -> None:
-    setters: dict[str, str] = {}
-    for table, key in [*(("fixed", key) for key in fixed), *(("swept", key) for key in swept)]:
-        name, setter = values.argument_name(key), f"{key} under [{table}]"
-        if setters.setdefault(name, setter) != setter:
-            raise ValueError(f"{setters[name]} and {setter} both set {name}: keep one")
-    for key, value in fixed.items():
-        if key in values.SCALARS and isinstance(value, list):
-            raise ValueError(f"{key} under [fixed] must be one number; move a list to [swept]")
-        _check_value(key, value)
+def _check_swept(swept: Mapping[str, Any]) -> None:
     for key, options in swept.items():
         if not isinstance(options, list) or not options:
+            _check_keys([key] * (key in _TOP_KEYS), (), "under [swept]")
             raise ValueError(
                 f"{key} under [swept] must be a list of values to try, got {reprlib.repr(options)}"
             )
-        for index, value in enumerate(options):
-            _check_value(key, value)
-            if options.index(value) != index:
-                raise ValueError(f"{key} under [swept] lists {value} twice")
+        for column in (options, values.cells(options)):
+            for index, value in enumerate(column):
+                if column.index(value) != index:
+                    raise ValueError(f"{key} under [swept] lists {value} twice")
 
 
-def _check_value(key: str, value: Any) -> None:
-    several = key not in values.SCALARS
-    for item in value if several and isinstance(value, list) and value else [value]:
-        if type(item) not in (int, float) or item != item:
-            expected = "a number, or a list with one for each user or target"
-            raise ValueError(
-                f"{key} must be {expected if several else 'a number'}, got {reprlib.repr(value)}"
-            )
+def _check_settings(
+    fixed: Mapping[str, Any], swept: Mapping[str, Any], source: Source | Scenario
+) -> None:
+    setters: dict[str, str] = {}
+    for table, entries in (("fixed", {key: [fixed[key]] for key in fixed}), ("swept", swept)):
+        for key, options in entries.items():
+            head, setter = key.partition(".")[0], f"{key} under [{table}]"
+            if setters.setdefault(name := KEYS.get(key, key), setter) != setter:
+                raise ValueError(f"{setters[name]} and {setter} both set {name}: keep one")
+            if callable(source):
+                if taken_by(source, [head]):
+                    continue
+                others = [word for word in KEYS if word not in CHANNELS]
+                if head not in others:
+                    valid = [*list(parameters(source))[1:], *others]
+                    raise ValueError(unknown_word("key, for this scenario,", head, valid))
+            elif head == "scene" and head != key:
+                if source != "scene":
+                    raise ValueError(f"{setter} changes a scene, but there is no [scene]")
+                continue
+            _check_keys([head], KEYS, f"under [{table}]")
+            if not callable(source) and (reason := misplaced(KEYS[head], source)):
+                raise ValueError(f"{key}: {reason}")
+            _check_form(key, options, table, fixed.get(head))
 
 
-def _check_channels(channels: Mapping[str, Any], keys: Iterable[str]) -> None:
+def _check_form(key: str, options: list[Any], table: str, whole: Any) -> None:
+    """`whole` is the value under [fixed] that a dotted key is a part of."""
+    head = key.partition(".")[0]
+    form = SETTINGS[KEYS[head]].form
+    is_numeric = form not in ("kind", "kinds")
+    if is_numeric and head != key and not isinstance(whole, list):
+        raise ValueError(f"{key} is an entry of a list, but {head} is no list under [fixed]")
+    for value in options:
+        if isinstance(value, list) and form in ("whole", "number", "kind") and head == key:
+            advice = "; move a list to [swept]" * (table == "fixed")
+            raise ValueError(f"{key} under [{table}] must be one value, got {value}{advice}")
+        if is_numeric:
+            checked_numbers(key, value, form == "numbers")
+
+
+def _check_channels(channels: Mapping[str, Any]) -> None:
+    _check_keys(channels, _CHANNEL_KEYS, "under [channels]")
     for key, value in channels.items():
-        if key != "draw_axis" and not isinstance(value, str):
+        parts = value if key in LINKS and isinstance(value, list) and value else [value]
+        if key != "draw_axis" and not all(isinstance(part, str) for part in parts):
             raise ValueError(f"{key} under [channels] must be a string, got {reprlib.repr(value)}")
-    if channels and (drawn := [key for key in keys if key in values.SCENARIO]):
-        raise ValueError(
-            f"{', '.join(drawn)}: only for the paper's scenario, not with [channels] from files"
-        )
 
 
 def _methods(entries: Any) -> list[Method]:
     if not isinstance(entries, list) or not entries:
         raise ValueError(
-            'solvers must be a list such as ["interior-point", "penalty-ao"], '
-            f"got {reprlib.repr(entries)}"
+            f'solvers must be a list such as ["auto", "random-phases"], got {reprlib.repr(entries)}'
         )
     methods = [_method(entry) for entry in entries]
     labels = [method.label for method in methods]
@@ -176,12 +222,8 @@ def _method(entry: Any) -> Method:
         raise ValueError(f"the label of {name} must be one line of text, got {reprlib.repr(label)}")
     if max_steps is not None:
         max_steps = whole_number(f"max_steps of {label}", max_steps, 1, 1_000_000)
-    valid = [
-        "name",
-        "label",
-        "max_steps",
-        *(f.name for f in dataclasses.fields(solver_named(name))),
-    ]
+    fields = () if name == DEFAULT else dataclasses.fields(solver_named(name))
+    valid = ["name", "label", "max_steps", *(field.name for field in fields)]
     _check_keys(settings, valid, f"in the solver {label!r}")
     method = Method(label, name, settings, max_steps)
     try:

@@ -1,8 +1,10 @@
 """From a config to the list of its solves, with every mistake found before the first one."""
 
 import dataclasses
+import functools
 import hashlib
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,15 +12,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from isacjax.experiments import values
-from isacjax.experiments.config import MOST_SOLVES, Config
-from isacjax.experiments.task import Task, problem_of
-from isacjax.io.link_search import ArgumentsNeededError
+from isacjax.experiments.config import MOST_SOLVES, Config, Method
+from isacjax.experiments.draws import Scenario, draw_key, problem_of, taken_by
+from isacjax.experiments.task import Shape, Task
+from isacjax.experiments.values import cells, nested
 from isacjax.io.link_spelling import parse_link
-from isacjax.io.problems import load_problem
-from isacjax.model.channels import LINK_AXES
-from isacjax.model.features import used_extensions
+from isacjax.model.features import refuse_extensions
+from isacjax.model.links import AXIS_NAMES, LINKS
 from isacjax.model.problem import Problem
+from isacjax.settings import table
+from isacjax.settings.decibels import decibel_key
+from isacjax.settings.files import load
+
+_OF_THE_SURFACE = ("surface", "phase_bits")
 
 
 class Plan:
@@ -26,7 +32,8 @@ class Plan:
 
     Attributes:
         config: The config, with its number of draws filled in.
-        fingerprint: A hash of what was read from files, or None for the paper's scenario.
+        fingerprint: A hash of what was read from files, or of the first draws of a scenario
+            function. None if the config says it all.
     """
 
     def __init__(self, config: Config, folder: Path = Path(), *, histories: bool = False) -> None:
@@ -41,67 +48,98 @@ class Plan:
         size = self.draws * len(config.solvers) * math.prod(map(len, config.swept.values()))
         if size > MOST_SOLVES:
             raise ValueError(f"the sweep has {size:,} solves, past the limit of {MOST_SOLVES:,}")
-        self._check_points()
+        self._made = hashlib.sha256()
+        self._shapes = [self._checked_shape(point) for point in config.points()]
+        if config.scenario:
+            self.fingerprint = self._made.hexdigest()
 
     def tasks(self) -> Iterator[Task]:
-        """Every solve, in the order of the table."""
+        """A task for each row of the table, in its order."""
         config = self.config
-        stored = [self._stored(draw) for draw in range(self.draws)]
-        for point in config.points():
+        sources = [self._source(draw) for draw in range(self.draws)]
+        ignored = [self.ignored_by(method) for method in config.solvers]
+        for point, shape in zip(config.points(), self._shapes, strict=True):
             # Sorted, so that reordering the config's keys renames no piece.
-            place = "".join(f"{config.swept[key].index(point[key])}-" for key in sorted(point))
+            places = {key: config.swept[key].index(point[key]) for key in sorted(point)}
             for index, method in enumerate(config.solvers):
+                place = "".join(
+                    f"{at * (key not in ignored[index])}-" for key, at in places.items()
+                )
                 for draw in range(self.draws):
                     yield Task(
                         name=f"{place}solver{index}-draw{draw}",
                         method=method,
-                        values=config.fixed | point,
+                        values=config.values_at(point),
                         seed=config.seed,
                         draw=draw,
-                        stored=stored[draw],
+                        shape=shape,
+                        source=sources[draw],
                         keep_history=self._histories,
                     )
 
-    def _stored(self, draw: int) -> Problem | None:
-        return jax.tree.map(lambda leaf: leaf[draw], self._batch)
+    def ignored_by(self, method: Method) -> list[str]:
+        """The swept keys that cannot change this solver's result. One solve serves their rows."""
+        if type(method.solver()).__name__ != "NoSurface":
+            return []
+        scenario = self.config.scenario
+        heads = set(_OF_THE_SURFACE) - (taken_by(scenario, _OF_THE_SURFACE) if scenario else set())
+        return [key for key in self.config.swept if key.partition(".")[0] in heads]
 
-    def _check_points(self) -> None:
-        solvers = {method.label: method.solver() for method in self.config.solvers}
-        for point in self.config.points():
-            try:
-                extensions = _used_extensions(self.config.fixed | point, self._stored(0))
-            except (ValueError, OverflowError) as error:
-                place = ", ".join(f"{key} = {value}" for key, value in point.items())
-                raise ValueError(f"at {place}: {error}" if point else str(error)) from None
-            for label, solver in solvers.items():
-                if unsupported := sorted(set(extensions) - solver.extensions):
-                    raise ValueError(
-                        f"the solver {label!r} cannot honour {' and '.join(unsupported)}: "
-                        'use "interior-point"'
-                    )
+    def _source(self, draw: int) -> Problem | Scenario | None:
+        return self.config.scenario or jax.tree.map(lambda leaf: leaf[draw], self._batch)
+
+    def _checked_shape(self, point: dict[str, Any]) -> Shape:
+        """Build the first draw's problem, which checks the values, and try each solver on it."""
+        config, shapes = self.config, []
+
+        def build() -> None:
+            problem = problem_of(config.values_at(point), self._source(0), draw_key(config.seed, 0))
+            for method in config.solvers:
+                if solver := method.solver():
+                    name = f"the solver {method.label!r}"
+                    refuse_extensions(name, problem, solver.extensions, 'use "auto"')
+            shapes.append(_shape(problem))
+            if config.scenario:
+                self._made.update(_contents(problem))
+
+        try:
+            with jax.enable_x64(True):
+                # Nothing needs to run, unless a user's function does, which may be NumPy.
+                build() if config.scenario else jax.eval_shape(build)
+        except (ValueError, OverflowError) as error:
+            place = ", ".join(f"{key} = {cells([value])[0]}" for key, value in point.items())
+            message = f"at {place}: {error}" if point else str(error)
+            raise ValueError(message) from (error if config.scenario else None)
+        return shapes[0]
 
 
-def _used_extensions(given: dict[str, Any], stored: Problem | None) -> list[str]:
-    """Build the problem without running anything, which checks its values."""
-    with jax.enable_x64(True):
-        return used_extensions(jax.eval_shape(lambda: problem_of(given, stored, jax.random.key(0))))
+def _shape(problem: Problem) -> Shape:
+    sizes = tuple(getattr(problem.channels, name) or 0 for name in AXIS_NAMES.values())
+    # Without the addresses of the user's functions, which are new in each draw.
+    return sizes, re.sub(r"0x[0-9a-f]+", "", str(jax.tree.structure(problem)))
+
+
+def _contents(problem: Problem) -> bytes:
+    """In single precision, since the last bits of a draw may differ between machines."""
+    parts = [repr((problem.phase_bits, problem.streams)).encode()]
+    parts += [type(part).__name__.encode() for part in (problem.surface, problem.objective)]
+    for leaf in jax.tree.leaves(problem):
+        parts += [repr(np.shape(leaf)).encode(), np.asarray(leaf, np.complex64).tobytes()]
+    return b"".join(parts)
 
 
 def _load_batch(config: Config, folder: Path) -> Problem:
     """The draws to solve, as NumPy arrays with a leading axis."""
     options = dict(config.channels)
-    for name in options.keys() & LINK_AXES:
-        link = parse_link(name, options[name])
-        if link.file:
-            options[name] = str(link._replace(file=str(folder / Path(link.file).expanduser())))
+    for name in options.keys() & LINKS:
+        options[name] = jax.tree.map(functools.partial(_from_folder, folder, name), options[name])
     file = options.pop("file", None)
-    limits = values.as_arguments(config.fixed | next(config.points()))
-    try:
-        with jax.enable_x64(True):
-            path = None if file is None else folder / Path(file).expanduser()
-            batch = jax.device_get(load_problem(path, **options, **limits))
-    except ArgumentsNeededError as error:
-        raise ValueError(error.worded(_spelt)) from None
+    if declared := list(table.channel_arguments(config.swept)):
+        raise ValueError(f"{declared[0]} declares an axis of the files: put it under [fixed]")
+    first = nested(config.values_at(next(config.points())))
+    path = None if file is None else folder / Path(file).expanduser()
+    with jax.enable_x64(True):
+        batch = jax.device_get(load(path, first, _spelt, **options))
     if batch.power.ndim == 0:
         batch = jax.tree.map(lambda leaf: leaf[None], batch)
     if (config.draws or 0) > len(batch.power):
@@ -112,11 +150,18 @@ def _load_batch(config: Config, folder: Path) -> Problem:
     return jax.tree.map(lambda leaf: leaf[: config.draws], batch)
 
 
+def _from_folder(folder: Path, name: str, spelling: str) -> str:
+    link = parse_link(name, spelling)
+    if not link.file:
+        return spelling
+    return str(link._replace(file=str(folder / Path(link.file).expanduser())))
+
+
 def _spelt(name: str, value: str | None) -> str:
-    if value is not None:
-        return f"{name} = '{value}'"
-    key = next((key for key in values.DECIBELS if values.argument_name(key) == name), name)
-    return f"[fixed] {key} = ..."
+    place = "[fixed] " * (name in table.SETTINGS)
+    if value is None:
+        return f"{place}{decibel_key(name)} = ..."
+    return f"{place}{name} = {value if place and value.isdecimal() else repr(value)}"
 
 
 def _fingerprint(batch: Problem) -> str:

@@ -10,11 +10,13 @@ from typing import Any
 import pandas as pd
 
 from isacjax.experiments.config import parse_config
+from isacjax.experiments.draws import Scenario
 from isacjax.experiments.plan import Plan
 from isacjax.experiments.progress import progress_bar
 from isacjax.experiments.store import COLUMNS, Store, write_csv
 from isacjax.experiments.task import Result, Task, run_task
 from isacjax.experiments.toml_file import read_toml
+from isacjax.experiments.values import cells
 from isacjax.numerics.validation import whole_number
 
 _MOST_WORKERS = 512
@@ -24,34 +26,39 @@ def sweep(
     config: str | os.PathLike[str] | Mapping[str, Any],
     out: str | os.PathLike[str] | None = None,
     *,
+    scenario: Scenario | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Solve every combination of swept values, with every solver, on the same channel draws.
 
-    Draw i of the paper's scenario is `paper_problem(jax.random.fold_in(jax.random.key(seed), i))`.
-    The work is done in float64, and no result depends on the workers or on the order.
+    Draw i has the key `jax.random.fold_in(jax.random.key(seed), i)`. The work is done in float64,
+    and no result depends on the workers or on the order.
 
     Args:
         config: A TOML file, or a mapping with the same keys: `draws`, `solvers`, `seed`, and the
-            tables `fixed`, `swept` and `channels`.
+            tables `fixed`, `swept`, `scene` and `channels`.
         out: A folder for `results.csv`, `sweep.json` and each finished solve. If it holds this
             sweep already, only the missing solves run. Without it nothing is saved.
+        scenario: Makes each problem, as `scenario(key, **values)`. It gets each key of `fixed`
+            and `swept` that it has a parameter for, with the value as written. Other keys, such
+            as `power_dbm` or `surface`, change the problem that it returns.
         workers: Run on this many local Dask processes. A script that uses it needs the guard
             `if __name__ == "__main__":`.
         scheduler: Run on the Dask cluster at this address instead.
         progress: Whether to show the progress and the time left on standard error.
 
     Returns:
-        One row for each solve: the swept values, `solver`, `draw`, `gain` (watts; NaN unless
-        feasible), `feasible`, `seconds`, `steps`, `status`, `violation`, `compile_seconds` and
-        `error`. A solve that raised has the status `"error"`.
+        One row for each solve: the swept values, `solver`, `draw`, `gain`, `feasible`, `seconds`,
+        `steps`, `status`, `violation`, `compile_seconds`, `error`, `objective_value`, `sum_rate`,
+        `least_sinr` and `power_used`. What a design achieves is in watts, bit/s/Hz or a linear
+        ratio, and NaN unless it is feasible. A solve that raised has the status `"error"`.
 
     Raises:
         ValueError: If the config is wrong, or `out` holds a sweep of another config or other data.
     """
-    plan = _plan(config)
+    plan = plan_of(config, scenario)
     (table,) = run_plans([(plan, None if out is None else Path(out))], workers, scheduler, progress)
     return table
 
@@ -65,14 +72,14 @@ def run_plans(
     """Run several sweeps, each in its own folder, on the same workers and under one bar."""
     _check_cluster(workers, scheduler)
     runs = [_Run(plan, folder) for plan, folder in plans]
-    missing = [(task, run) for run in runs for task in run.tasks if task.name not in run.results]
+    missing = [(task, run) for run in runs for task in run.missing()]
     # Solves of one kind stay together, and the largest should not be left for last.
     missing.sort(key=lambda entry: entry[0].kind, reverse=True)
     if missing:
         finishing = _execute([task for task, _ in missing], workers, scheduler)
         for run in runs:
             run.begin()
-        total = sum(len(run.tasks) for run in runs)
+        total = sum(len(run.solves) for run in runs)
         bar = progress_bar(total - len(missing), total, progress)
         with bar as advance, contextlib.closing(finishing):
             for index, result in finishing:
@@ -89,12 +96,18 @@ class _Run:
         self.swept, self.tasks = plan.config.swept, list(plan.tasks())
         self.store = None if folder is None else Store(folder, plan)
         self.results: dict[str, Result] = {}
+        self.solves: dict[str, Task] = {}
         for task in self.tasks:
-            if self.store and (result := self.store.finished(task.name)):
-                self.results[task.name] = result
+            self.solves.setdefault(task.name, task)
+        for name in self.solves:
+            if self.store and (result := self.store.finished(name)):
+                self.results[name] = result
+
+    def missing(self) -> list[Task]:
+        return [task for name, task in self.solves.items() if name not in self.results]
 
     def begin(self) -> None:
-        if self.store and len(self.results) < len(self.tasks):
+        if self.store and self.missing():
             self.store.begin()
 
     def add(self, task: Task, result: Result) -> None:
@@ -118,21 +131,31 @@ class _Run:
         return table
 
     def _swept_column(self, key: str) -> list[Any]:
-        column = [task.values[key] for task in self.tasks]
-        # Lists, with a value for each user, could be neither grouped nor read back from CSV.
-        as_text = any(isinstance(option, list) for option in self.swept[key])
-        return list(map(str, column)) if as_text else column
+        options, written = self.swept[key], cells(self.swept[key])
+        return [written[options.index(task.values[key])] for task in self.tasks]
 
 
-def _plan(config: Any) -> Plan:
+def plan_of(config: Any, scenario: Scenario | None = None) -> Plan:
+    """The checked plan of a config, which is a file's path or a mapping."""
+    if scenario is not None and not callable(scenario):
+        raise TypeError(
+            f"scenario must be a function of (key, **values), got {reprlib.repr(scenario)}"
+        )
     if isinstance(config, Mapping):
-        return Plan(parse_config(config))
+        return _plan(config, scenario, Path())
     if not isinstance(config, str | os.PathLike):
         raise TypeError(f"config must be a TOML file's path or a dict, got {reprlib.repr(config)}")
     try:
-        return Plan(parse_config(read_toml(config)), Path(config).parent)
+        return _plan(read_toml(config), scenario, Path(config).parent)
     except ValueError as error:
-        raise ValueError(f"{config}: {error}") from None
+        raise ValueError(f"{config}: {error}") from error.__cause__
+
+
+def _plan(data: Mapping[str, Any], scenario: Scenario | None, folder: Path) -> Plan:
+    config = parse_config(data, scenario)
+    for key in config.swept.keys() & {"solver", "draw", *COLUMNS}:
+        raise ValueError(f"{key} under [swept] is the name of a column of results: rename it")
+    return Plan(config, folder)
 
 
 def _check_cluster(workers: int | None, scheduler: str | None) -> None:

@@ -11,10 +11,10 @@ import pandas as pd
 
 from isacjax import __version__
 from isacjax.experiments.plan import Plan
-from isacjax.experiments.task import Result
+from isacjax.experiments.task import ACHIEVEMENTS, Result
 from isacjax.io.atomic import atomic_write
 
-FORMAT = 1
+FORMAT = 2
 COLUMNS = {
     "gain": float,
     "feasible": bool,
@@ -24,7 +24,12 @@ COLUMNS = {
     "violation": float,
     "compile_seconds": float,
     "error": str,
+    "objective_value": float,
+    "sum_rate": float,
+    "least_sinr": float,
+    "power_used": float,
 }
+_FILES = "the data in the channels' files"
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "cvxpy", "clarabel")
 
 
@@ -33,8 +38,10 @@ class Store:
 
     def __init__(self, folder: Path, plan: Plan) -> None:
         self.folder = folder
+        self._data = "the scenario's problems" if plan.config.scenario else _FILES
         self._manifest = {
-            "format": FORMAT,
+            # The oldest that can hold the config, so that an older isacjax still resumes it.
+            "format": 2 if plan.config.scene or plan.config.scenario else 1,
             "config": _as_json(plan.config.as_data()),
             "data_sha256": plan.fingerprint,
             "versions": [],
@@ -64,6 +71,9 @@ class Store:
         """The saved result, unless it is missing, damaged or an error worth another try."""
         try:
             piece = json.loads(self._piece(name).read_bytes())
+            # The first pieces recorded the gain alone, which was the only objective.
+            unknown = dict.fromkeys(set(ACHIEVEMENTS) - {"gain"}, math.nan)
+            piece = unknown | {"objective_value": piece["gain"]} | piece
             piece |= {column: kind(piece[column]) for column, kind in COLUMNS.items()}
         except (FileNotFoundError, ValueError, TypeError, KeyError):
             return None
@@ -95,8 +105,7 @@ class Store:
             raise ValueError(f"{self.folder} holds a sweep of another config: {change}. {advice}")
         if saved["data_sha256"] != self._manifest["data_sha256"]:
             raise ValueError(
-                f"the data in the channels' files changed since the sweep in {self.folder} "
-                f"began. {advice}"
+                f"{self._data} changed since the sweep in {self.folder} began. {advice}"
             )
         return saved
 

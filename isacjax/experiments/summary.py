@@ -1,14 +1,16 @@
 """Means and confidence intervals of a sweep's table."""
 
 import math
+from collections.abc import Sequence
 
 import pandas as pd
 from scipy.special import stdtrit
 
 
-def summarise(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+def summarise(
+    table: pd.DataFrame, by: list[str], averaged: Sequence[str] = ("gain", "seconds", "steps")
+) -> pd.DataFrame:
     """For each group: the counts, and the means over its feasible draws with 95% half-widths."""
-    averaged = ("gain", "seconds", "steps")
     groups = table.assign(
         infeasible=~table.feasible & (table.status != "error"),
         errors=table.status == "error",

@@ -9,17 +9,24 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from isacjax.experiments.config import Method
-from isacjax.experiments.values import SIZES, as_arguments
-from isacjax.model.problem import Problem
-from isacjax.scenarios.paper import paper_problem
+from isacjax.experiments.draws import Scenario, draw_key, problem_of
+from isacjax.model import metrics
+from isacjax.model.design import Design
+from isacjax.model.problem import Problem, unchecked
+from isacjax.numerics.complex_math import abs2
+from isacjax.solvers.methods.sca import SCA
 from isacjax.solvers.solution import Solution
 from isacjax.solvers.solve import solve
 
 Result = dict[str, Any]
 
+# The sizes of a problem, and the rest of what a solver is compiled for.
+Shape = tuple[tuple[int, ...], str]
+
+# What a design achieves. Each is NaN unless it is feasible, so that no mean includes it.
+ACHIEVEMENTS = ("gain", "objective_value", "sum_rate", "least_sinr", "power_used")
 _WARM_UP_STEPS = 3
 # Solves that shared a process would spoil each other's times, and share cached cone programs.
 _ONE_AT_A_TIME = threading.Lock()
@@ -27,27 +34,21 @@ warmed_up: set[str] = set()
 
 
 class Task(NamedTuple):
-    """`stored` is the draw as read from files, or None to draw the paper's scenario."""
+    """`source` is as for `problem_of`. Tasks with one name are one solve."""
 
     name: str
     method: Method
     values: dict[str, Any]
     seed: int
     draw: int
-    stored: Problem | None = None
+    shape: Shape
+    source: Problem | Scenario | None = None
     keep_history: bool = False
 
     @property
-    def kind(self) -> tuple[list[int], str]:
-        """The sizes and the solver. Tasks of one kind share what is compiled for them."""
-        return [self.values.get(size, 0) for size in SIZES], repr(self.method[1:])
-
-
-def problem_of(values: dict[str, Any], stored: Problem | None, key: PRNGKeyArray) -> Problem:
-    """The stored draw, or the scenario's draw for this key, with these values."""
-    if stored is None:
-        return paper_problem(key, **as_arguments(values))
-    return jax.device_put(stored).replace(**as_arguments(values))
+    def kind(self) -> tuple[Shape, str]:
+        """The shape and the solver. Tasks of one kind share what is compiled for them."""
+        return self.shape, repr(self.method[1:])
 
 
 def run_task(task: Task) -> Result:
@@ -61,14 +62,15 @@ def run_task(task: Task) -> Result:
 
 def failure(message: str) -> Result:
     """The result of a solve that raised."""
-    unknown = dict.fromkeys(("gain", "violation", "seconds", "compile_seconds"), math.nan)
+    unknown = dict.fromkeys((*ACHIEVEMENTS, "violation", "seconds", "compile_seconds"), math.nan)
     error = " ".join(message.split())
     return unknown | {"feasible": False, "steps": 0, "status": "error", "error": error}
 
 
 def _measure(task: Task) -> Result:
-    key = jax.random.fold_in(jax.random.key(task.seed, impl="threefry2x32"), task.draw)
-    problem, solver = problem_of(task.values, task.stored, key), task.method.solver()
+    key = draw_key(task.seed, task.draw)
+    problem = problem_of(task.values, task.source, key)
+    solver = task.method.solver() or SCA()
     # The scenario splits the key, so the solver's must be none of its first few children.
     solver_key = jax.random.fold_in(key, 2**31)
 
@@ -78,8 +80,8 @@ def _measure(task: Task) -> Result:
             raise KeyboardInterrupt
         return jax.block_until_ready(solution)
 
-    shapes = [leaf.shape for leaf in jax.tree.leaves(problem)]
-    variant = repr((task.kind, shapes, problem.phase_bits))
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(problem)]
+    variant = repr((task.kind, shapes))
     begun = time.perf_counter()
     if variant not in warmed_up:
         # This also builds cvxpy's programs. A compiled solver is compiled for its max_steps.
@@ -89,8 +91,7 @@ def _measure(task: Task) -> Result:
         warm = time.perf_counter()
         solution = run(task.method.max_steps)
         seconds = time.perf_counter() - warm - _covered(spans)
-    result = {
-        "gain": float(solution.gain) if solution.feasible else math.nan,
+    result = _achievements(solution) | {
         "feasible": bool(solution.feasible),
         "seconds": seconds,
         "steps": int(solution.steps),
@@ -102,6 +103,21 @@ def _measure(task: Task) -> Result:
     if task.keep_history:
         result["history"] = {k: np.asarray(v).tolist() for k, v in vars(solution.history).items()}
     return result
+
+
+def _achievements(solution: Solution) -> Result:
+    if not solution.feasible:
+        return dict.fromkeys(ACHIEVEMENTS, math.nan)
+    problem = unchecked(solution.problem, objective=None, constraints=None)
+    gain = solution.gain if problem.channels.targets else math.nan
+    found = gain, solution.objective, *_service(problem, solution.design)
+    return dict(zip(ACHIEVEMENTS, map(float, found), strict=True))
+
+
+@jax.jit
+def _service(problem: Problem, design: Design) -> tuple[jax.Array, ...]:
+    rates, sinr = metrics.rate(problem, design), metrics.sinr(problem, design)
+    return rates.sum(), sinr.min(), abs2(design.beamformers).sum()
 
 
 @contextlib.contextmanager

@@ -1,47 +1,60 @@
-"""The values that a sweep can fix or vary, and the arguments of a problem that they stand for."""
+"""A sweep's values: dotted keys that reach into tables, and how a value reads in the results."""
 
-import math
-from collections.abc import Callable, Mapping
+import copy
+import reprlib
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from isacjax.model.problem import RANGES
-from isacjax.model.units import db, dbm
-
-SIZES = ("elements", "antennas", "users")
-SCENARIO = (*SIZES, "azimuth_deg", "elevation_deg")
-# Key in decibels: the argument in linear units, and the conversion.
-DECIBELS: dict[str, tuple[str, Callable[[Any], Any]]] = {
-    "power_dbm": ("power", dbm),
-    "min_sinr_db": ("min_sinr", db),
-    "max_leakage_db": ("max_leakage", db),
-    "user_noise_dbm": ("user_noise", dbm),
-    "target_noise_dbm": ("target_noise", dbm),
-}
-KEYS = (*SCENARIO, *DECIBELS, *RANGES, "phase_bits")
-# The others may have one value for each user or target.
-SCALARS = (*SIZES, "power", "power_dbm", "phase_bits")
+_COORDINATES = {"x": 0, "y": 1, "z": 2}
 
 
-def argument_name(key: str) -> str:
-    """The argument of `paper_problem` that a key sets."""
-    return DECIBELS[key][0] if key in DECIBELS else key
+def flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads `a.b = 1` as a table within a table. This gives the key "a.b" back."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        is_table = isinstance(value, dict) and value
+        for path, item in (flattened(value, f"{key}.") if is_table else {key: value}).items():
+            if flat.setdefault(f"{prefix}{path}", item) is not item:
+                raise ValueError(f"{prefix}{path} is given twice")
+    return flat
 
 
-def as_arguments(values: Mapping[str, Any]) -> dict[str, Any]:
-    """The same values as keywords of `paper_problem`, in linear units."""
-    return {argument_name(key): _linear(key, value) for key, value in values.items()}
+def nested(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The values, with that of each dotted key put in its place in the table that it names."""
+    whole: dict[str, Any] = {}
+    for key in sorted(values, key=lambda key: key.count(".")):
+        whole = _placed(whole, key.split("."), copy.deepcopy(values[key]), key)
+    return whole
 
 
-def _linear(key: str, value: Any) -> Any:
-    if key == "phase_bits" and value == math.inf:
-        return None
-    if key not in DECIBELS:
+def _placed(owner: Any, path: list[str], value: Any, key: str) -> Any:
+    if not path:
         return value
-    name, convert = DECIBELS[key]
-    with np.errstate(over="ignore"):
-        linear = convert(value)
-    if not np.all(RANGES[name][0](linear)):
-        raise ValueError(f"{key} must be a finite level in decibels, got {value}")
-    return linear
+    step, *rest = path
+    if isinstance(owner, str):
+        owner = {"name": owner}
+    if isinstance(owner, dict):
+        return owner | {step: _placed(owner.get(step, {}), rest, value, key)}
+    index = int(step) if step.isdecimal() else _COORDINATES.get(step)
+    if not isinstance(owner, list) or index is None or index >= len(owner):
+        raise ValueError(
+            f"{key}: {reprlib.repr(owner)} has no entry {step}. "
+            "The entries of a list go by their index from 0, or by x, y and z"
+        )
+    return [*owner[:index], _placed(owner[index], rest, value, key), *owner[index + 1 :]]
+
+
+def cells(options: list[Any]) -> list[Any]:
+    """The swept values as a column holds them. Lists and tables could not be grouped."""
+    return (
+        options if all(type(x) in (int, float, bool) for x in options) else [*map(_text, options)]
+    )
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, dict):
+        return str(value)
+    if "label" in value:
+        return str(value["label"])
+    settings = ", ".join(f"{key} = {item}" for key, item in value.items() if key != "name")
+    return f"{value.get('name', '')} ({settings})".removesuffix(" ()").lstrip()

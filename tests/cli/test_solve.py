@@ -67,7 +67,7 @@ def test_the_scenario_and_limits_in_decibels(run):
         "user_error": None,
     }
     drawn = ij.paper_problem(jax.random.key(5), 8, 3, 2, azimuth_deg=[-30, 20]).channels
-    writers.assert_links(saved.problem, vars(drawn))
+    writers.assert_links(saved.problem, drawn.links)
     gain, sinr, leakage = oracle.metrics(saved.problem, saved.design)
     for name, expected in (("gain", gain.min()), ("sinr", sinr), ("leakage", leakage)):
         np.testing.assert_allclose(report[name], expected)
@@ -134,8 +134,8 @@ def test_the_plot_marks_the_targets_where_they_were_asked_for(run, monkeypatch):
         ("case.npz --solver interior-point --backend clarabel", "--backend: not for"),
         ("case.npz --solver interior-point --time-limit 1", "--time-limit: not for"),
         ("case.npz --solver focused-surface --init case.npz", "--init: not for"),
-        ("case.npz --phase-bits 2", "use --solver interior-point"),
-        ("case.npz --user-error 0.1", "use --solver interior-point"),
+        ("case.npz --solver sca --phase-bits 2", "phase_bits: use --solver auto"),
+        ("case.npz --solver sca --user-error 0.1", "user_error: use --solver auto"),
         ("case.npz --init case.npz", "holds no design"),
         ("case.npz --out ./case.npz", "would overwrite the input"),
         ("--bs-irs case.npz:bs_irs --out case.npz", "would overwrite the input"),

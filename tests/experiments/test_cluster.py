@@ -21,6 +21,7 @@ import distributed
 import psutil
 
 from isacjax.experiments import cluster
+from isacjax.experiments.toml_file import read_toml
 
 DRAWS = 20
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
@@ -112,6 +113,18 @@ def test_a_sweep_outlives_one_worker_and_ends_without_any(
     assert 6 <= len(before) < len(undisturbed)
     np.testing.assert_array_equal(ij.sweep(config, out).gain, undisturbed.gain)
     assert before.items() <= pieces(out).items()
+
+
+def test_a_function_that_no_worker_can_import_travels_to_it(config, undisturbed):
+    users = 2
+
+    def own(key, elements, antennas):
+        return ij.paper_problem(key, elements, antennas, users)
+
+    data = read_toml(config) | {"draws": 2, "solvers": ["focused-surface"]}
+    del data["fixed"]["users"]
+    table = ij.sweep(data, scenario=own, workers=1)
+    np.testing.assert_array_equal(table.gain, undisturbed.gain[:2])
 
 
 def test_workers_that_stay_paused_end_the_sweep(config, monkeypatch):

@@ -88,8 +88,8 @@ def test_a_folder_of_format_1_resumes_and_a_newer_one_is_refused(tmp_path, solve
     assert not solved
     np.testing.assert_allclose(table.gain, ij.sweep(SMALL).gain, rtol=1e-5)
     manifest = folder / "sweep.json"
-    manifest.write_text(manifest.read_text().replace('"format": 1', '"format": 2'))
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    manifest.write_text(manifest.read_text().replace('"format": 1', '"format": 3'))
+    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
         ij.sweep(SMALL, folder)
 
 
@@ -167,7 +167,7 @@ def test_extensions_and_lists_of_limits_reach_the_problem(monkeypatch):
     monkeypatch.setattr(task, "solve", record)
     swept = {"phase_bits": [1, np.inf], "user_error": [[0, 1e-7]]}
     table = ij.sweep(SMALL | {"draws": 1, "solvers": ["interior-point"], "swept": swept})
-    assert [problem.phase_bits for problem in problems] == [1, None]
+    assert {problem.phase_bits for problem in problems} == {1, None}
     np.testing.assert_array_equal(problems[0].user_error, [0, 1e-7])
     assert list(table.user_error) == ["[0, 1e-07]"] * 2
 

@@ -1,6 +1,6 @@
-"""Design beams and surface phases for the channels in a file, or for the paper's scenario.
+"""Design beams and a surface for the channels in a file, or for the paper's scenario.
 
-Prints the gain, its share of the upper bound, and each constraint's value beside its limit.
+Prints the objective, and each constraint's value beside its limit.
 Exit codes: 0 feasible, 1 no feasible design found, 2 bad input, 130 Ctrl-C.
 """
 
@@ -22,10 +22,10 @@ import numpy as np
 
 from isacjax.cli import options
 from isacjax.model import metrics
-from isacjax.model.bound import upper_bound
-from isacjax.model.channels import AXIS_NAMES
-from isacjax.model.features import used_extensions
-from isacjax.model.problem import RANGES, Problem
+from isacjax.model.bound import has_upper_bound, upper_bound
+from isacjax.model.features import refuse_extensions, used_extensions
+from isacjax.model.links import AXIS_NAMES
+from isacjax.model.problem import LIMITS, RANGES, Problem
 from isacjax.model.units import to_dbm
 from isacjax.solvers.base import Progress, Solver
 from isacjax.solvers.registry import SOLVERS, solver_named
@@ -33,7 +33,8 @@ from isacjax.solvers.report import failure_reason
 from isacjax.solvers.solution import Solution
 from isacjax.solvers.solve import solve
 
-JSON_VERSION = 1
+# What version 1 of the JSON can describe. For anything more, its keys would be misread.
+_VERSION_1_FEATURES = ("phase_bits", "user_error")
 _SETTINGS = ("backend", "starts")
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 # What --plot holds when it names no file.
@@ -43,20 +44,10 @@ _WINDOW = object()
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [FILE] [options]"
     options.add_problem_arguments(parser)
-    add = parser.add_argument_group(
-        "hardware and uncertainty (use --solver interior-point)"
-    ).add_argument
-    add("--phase-bits", type=int, metavar="B", help="put the phases on a grid of 2^B values")
-    add(
-        "--user-error",
-        type=options.numbers,
-        metavar="E,...",
-        help="norm of the effective channel's error that the SINR must survive (linear)",
-    )
     add = parser.add_argument_group("solver").add_argument
-    add("--solver", default="sca", metavar="NAME", help=f"{', '.join(SOLVERS)} (sca)")
+    add("--solver", metavar="NAME", help=f"{', '.join(SOLVERS)} (one that suits the problem)")
     add("--backend", metavar="NAME", help="the cone solver, such as clarabel or mosek")
-    add("--starts", type=int, metavar="N", help="starts of interior-point, of which the best wins")
+    add("--starts", type=int, metavar="N", help="how many starts to take the best of")
     add("--max-steps", type=int, metavar="N", help="stop after this many steps")
     add("--time-limit", type=float, metavar="SECONDS", help="start no step after this time")
     add("--init", metavar="FILE", help="start from the design in this file")
@@ -132,17 +123,20 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
 
 def _solver(arguments: argparse.Namespace, problem: Problem) -> Solver:
     """The solver, after refusing in the command line's own words what it would not honour."""
-    plain = solver_named(arguments.solver)
+    settings = options.given(arguments, _SETTINGS)
+    if arguments.solver is None:
+        plain = solver_named("sca")
+        name = f"{type(plain).__name__}, this problem's default solver"
+    else:
+        plain, name = solver_named(arguments.solver), f"--solver {arguments.solver}"
     fields = {field.name for field in dataclasses.fields(plain)}
     unused = [name for name in _SETTINGS if name not in fields] + ["time_limit"] * plain.traceable
     unused += ["init"] * (not plain.takes_init)
-    options.refuse(arguments, unused, f"not for --solver {arguments.solver}")
-    if unsupported := [name for name in used_extensions(problem) if name not in plain.extensions]:
-        raise ValueError(
-            f"--solver {arguments.solver} cannot honour the problem's {' and '.join(unsupported)}: "
-            "use --solver interior-point"
-        )
-    return solver_named(arguments.solver, **options.given(arguments, _SETTINGS))
+    options.refuse(arguments, unused, f"not for {name}")
+    refuse_extensions(name, problem, plain.extensions, "use --solver auto")
+    return (
+        solver_named(arguments.solver, **settings) if arguments.solver else type(plain)(**settings)
+    )
 
 
 @contextlib.contextmanager
@@ -186,33 +180,39 @@ def _progress(solver: Solver) -> Iterator[Progress | None]:
 
 
 def _sizes(problem: Problem) -> dict[str, int]:
-    return {AXIS_NAMES[axis]: getattr(problem.channels, AXIS_NAMES[axis]) for axis in "NLKT"}
+    sizes = {axis: getattr(problem.channels, name) for axis, name in AXIS_NAMES.items()}
+    return {AXIS_NAMES[axis]: size for axis, size in sizes.items() if size or axis in "NLKT"}
 
 
 def _as_text(solution: Solution) -> str:
     sizes = _sizes(solution.problem).items()
     counts = (f"{size} {name[:-1] if size == 1 else name}" for name, size in sizes)
-    return f"{', '.join(counts)}\n{solution!r}"
+    return f"{', '.join(counts).replace('_', ' ')}\n{solution!r}"
 
 
 def _as_json(solution: Solution, seconds: float) -> str:
     problem, design = solution.problem, solution.design
-    bound = float(upper_bound(problem))
+    bound = float(upper_bound(problem)) if has_upper_bound(problem) else np.nan
+    limits = [n for n in RANGES if n in (*LIMITS, "user_error") or getattr(problem, n) is not None]
     report = {
-        "format": JSON_VERSION,
+        "format": 2 if used_extensions(problem, _VERSION_1_FEATURES) else 1,
         "feasible": bool(solution.feasible),
         "status": solution.status.name,
         "message": solution.status.message,
+        "objective_value": _plain(solution.objective),
         "gain": _plain(solution.gain),
         "upper_bound": _plain(bound),
         "share_of_upper_bound": _plain(float(solution.gain) / bound) if bound else None,
         "violation": _plain(solution.violation),
+        "rate": _plain(metrics.rate(problem, design)),
         "sinr": _plain(metrics.sinr(problem, design)),
         "worst_case_sinr": _plain(metrics.worst_case_sinr(problem, design)),
         "leakage": _plain(metrics.leakage(problem, design)),
         "power": _plain(np.linalg.norm(design.beamformers) ** 2),
-        "limits": {name: _plain(getattr(problem, name)) for name in RANGES},
+        "limits": {name: _plain(getattr(problem, name)) for name in limits},
         "phase_bits": problem.phase_bits,
+        "surface": type(problem.surface).__name__,
+        "streams": problem.streams,
         **_sizes(problem),
         "solver": solution.solver,
         "backend": solution.backend,

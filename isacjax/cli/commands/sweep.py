@@ -1,16 +1,18 @@
 """Run a Monte Carlo sweep from a TOML config.
 
 Each finished solve is saved in DIR, so the same command resumes after any interruption.
-DIR/results.csv gets one row for each solve. A config looks like this:
+DIR/results.csv gets one row for each solve, and DIR/results.png their means. A config:
 
     draws = 10
-    solvers = ["interior-point", "penalty-ao"]
+    solvers = ["auto", "random-phases", "no-surface"]
 
     [fixed]
-    power_dbm = 35
+    objective = "sum-rate"
+    min_sinr_db = -inf
 
     [swept]
     elements = [36, 64, 100]
+    surface = ["passive", "lossy"]
 """
 
 import argparse
@@ -31,20 +33,23 @@ def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from isacjax.experiments import sweep
+    from isacjax.experiments.overview import save_overview
+    from isacjax.experiments.runner import plan_of, run_plans
     from isacjax.experiments.summary import summarise
 
-    table = sweep(
-        arguments.config, arguments.out, workers=arguments.workers, scheduler=arguments.scheduler
-    )
-    by = list(table.columns[: table.columns.get_loc("draw")])
-    summary = summarise(table, by).drop(columns=["seconds_ci95", "steps_ci95"])
-    formats = {"gain": "{:.4e}", "gain_ci95": "±{:.1e}", "seconds": "{:.3f}", "steps": "{:.0f}"}
+    plan, out = plan_of(arguments.config), Path(arguments.out)
+    (table,) = run_plans([(plan, out)], arguments.workers, arguments.scheduler, progress=True)
+    is_gain = table.gain.equals(table.objective_value)
+    value, digits = ("gain", "{:.4e}") if is_gain else ("objective_value", "{:#.5g}")
+    summary = summarise(table, [*plan.config.swept, "solver"], (value, "seconds", "steps"))
+    summary = summary.drop(columns=["seconds_ci95", "steps_ci95"])
+    formats = {value: digits, f"{value}_ci95": "±{:.1e}", "seconds": "{:.3f}", "steps": "{:.0f}"}
     formatters = {column: text.format for column, text in formats.items()}
     print(summary.to_string(index=False, formatters=formatters, na_rep="-"))
     print("Means are over the feasible draws.\n")
     print_failures(table)
-    print(f"Wrote {Path(arguments.out, 'results.csv')}")
+    save_overview(plan, table, out / "results.png")
+    print(f"Wrote {out / 'results.csv'} and {out / 'results.png'}")
     return 0
 
 

@@ -1,0 +1,1 @@
+"""Problems stated in words and numbers, as the command line and sweep configs do."""

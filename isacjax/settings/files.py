@@ -1,0 +1,28 @@
+"""A problem from files and named settings."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from isacjax.io.link_search import ArgumentsNeededError
+from isacjax.io.problems import load_problem
+from isacjax.model.links import LINKS
+from isacjax.model.problem import Problem
+from isacjax.settings.table import channel_arguments, problem_arguments
+
+
+def load(
+    path: Any, values: Mapping[str, Any], spelt: Callable[[str, str | None], str], **options: Any
+) -> Problem:
+    """`load_problem`, whose advice `spelt(argument, value)` words as the user must type it."""
+    try:
+        return load_problem(
+            path, **options, **channel_arguments(values), **problem_arguments(values)
+        )
+    except ArgumentsNeededError as error:
+        message = error.worded(spelt)
+        lacking = [name for name in error.arguments if name in LINKS and name not in options]
+        if "objective" not in values and any(LINKS[name][0] == "T" for name in lacking):
+            message += (
+                f"\nIf there is no target, give {spelt('objective', 'sum-rate')} or the like."
+            )
+        raise ValueError(message) from None

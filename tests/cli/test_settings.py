@@ -1,0 +1,98 @@
+"""The flags that state an objective, a surface and any links."""
+
+import json
+import shlex
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import isacjax as ij
+from isacjax.cli import options
+from isacjax.cli.main import build_parser
+from isacjax.model.links import LINKS
+from isacjax.model.problem import RANGES
+from isacjax.settings.decibels import unit_of
+from tests import oracle
+from tests.cli.test_solve import run, strict  # noqa: F401
+from tests.experiments.test_studies import assert_equal
+from tests.io import writers
+
+SAMPLES = Path(__file__).parent / "samples"
+SMALL = "--elements 8 --antennas 3 --users 2"
+
+
+def problem_from(flags):
+    return options.problem_from(build_parser().parse_args(shlex.split(f"solve {flags}")))
+
+
+def test_flags_give_the_problem_that_python_gives():
+    found = problem_from(
+        f"{SMALL} --surface star,transmitted-users=false,true,coupled=True "
+        "--objective 'energy-efficiency, static_power_dbm=30, weights=[1, 2.5]' "
+        "--at-least gain,value-dbm=-40 --at-least least-rate,value=1 --antenna-power-dbm 30,40,inf"
+    )
+    goals = ij.objectives
+    expected = ij.paper_problem(jax.random.key(0), 8, 3, 2).replace(
+        surface=ij.surfaces.Star([False, True], coupled=True),
+        objective=goals.energy_efficiency(1.0, weights=[1, 2.5]),
+        constraints=[goals.at_least(goals.gain(), 1e-7), goals.at_least(goals.least_rate(), 1)],
+        antenna_power=[1, 10, np.inf],
+    )
+    assert_equal(found, expected)
+
+
+def test_each_limit_has_the_unit_that_its_range_speaks_of():
+    for name, (_, wording) in RANGES.items():
+        assert unit_of(name) == next((unit for unit in ("dBm", "dB") if unit in wording), None)
+
+
+def test_every_link_and_declared_axis_has_a_flag(tmp_path):
+    assert LINKS.keys() <= vars(build_parser().parse_args(["solve"])).keys()
+    rng = np.random.default_rng(0)
+    direct, overheard = oracle.gaussian(rng, 5, 2, 4, 3), oracle.gaussian(rng, 5, 1, 3)
+    np.savez(tmp_path / "a.npz", H=direct, E=overheard, **writers.LIMITS)
+    found = problem_from(
+        f"'{tmp_path / 'a.npz'}' --bs-users H --bs-eavesdroppers E --user-antennas 4 "
+        "--subcarriers 5 --streams 2 --eavesdropper-noise-dbm 0 --objective secrecy-rate"
+    )
+    writers.assert_links(found, {"bs_users": direct, "bs_eavesdroppers": overheard})
+    assert (found.streams, *found.eavesdropper_noise) == (2, pytest.approx(1e-3))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--objective sumrates", "Did you mean 'sum-rate'?"),
+        ("--objective crb", "crb needs a radar"),
+        ("--surface active,power-dbm=10", "active needs noise_dbm"),
+        ("--surface beyond-diagonal,4", "unknown surface 'beyond-diagonal,4'"),
+        ("--surface beyond-diagonal,group-size=four", "group_size must be numbers"),
+        ("--surface beyond-diagonal,group-size=7", "must divide the 100 elements"),
+        ("--surface lossy,offset=1,offset=2", "offset is given twice"),
+        ("--surface lossy,name=1", "name is given twice"),
+        ("--subcarriers 4", "--subcarriers: only for channels from a file"),
+        ("--surface lossy --solver sca", "surface (Lossy): use --solver auto"),
+    ],
+)
+def test_mistakes_are_refused_before_solving(run, monkeypatch, flags, message):  # noqa: F811
+    monkeypatch.setattr("isacjax.cli.commands.solve.solve", pytest.fail)
+    code, out, err = run(f"solve {flags}")
+    assert (code, out) == (2, "") and message in err
+
+
+def agree(found, saved):
+    return found == (pytest.approx(saved, 1e-3, 0) if isinstance(saved, float) else saved)
+
+
+def assert_holds(report, sample):
+    """Every key of the sample is still there, with its meaning."""
+    saved = json.loads((SAMPLES / sample).read_text())
+    for key in saved.keys() - {"seconds", "steps", "violation", "backend"}:
+        assert jax.tree.all(jax.tree.map(agree, report[key], saved[key])), key
+
+
+def test_the_json_of_the_papers_problem_is_still_format_1(run):  # noqa: F811
+    report = strict(run(f"solve {SMALL} --power-dbm 50 --solver focused-surface --json")[1])
+    assert_holds(report, "format-1.json")
