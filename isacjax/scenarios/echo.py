@@ -69,7 +69,7 @@ class Echo(eqx.Module):
         def rows(sight: Sight) -> Array:
             return sight.strength * self.medium.wavefront(sight.array, places, None)
 
-        def channel(end: End) -> Array:
+        def channel(end: End) -> Any:
             direct = 0 if end.direct is None else rows(end.direct)[..., 0, :]
             return direct if turned is None else direct + turned @ end.to_elements
 
@@ -103,8 +103,8 @@ class AmplifiedNoise(eqx.Module):
         heard, _, turned = echo.factors(self.parameters, reflection)
         link: Any = (echo.receiver or echo.sender).to_elements
         back = echo.act(reflection, link.mT[..., None, :, :])[..., 0, :, :]
-        added = echo.surface.element_noise() * (gram(heard @ turned) + gram(back))
-        return self.thermal * jnp.eye(link.shape[-1]) + added
+        each: Any = echo.surface.element_noise()
+        return self.thermal * jnp.eye(link.shape[-1]) + each * (gram(heard @ turned) + gram(back))
 
 
 def angle_radar(

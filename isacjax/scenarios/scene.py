@@ -225,7 +225,7 @@ class Scene(eqx.Module):
         _require_apart("base_station", self.base_station.position, **receivers)
         if self.near_field and self.carrier_frequency is None:
             raise ValueError("near_field needs carrier_frequency, which sets the arrays' sizes")
-        band = self.bandwidth, self.carrier_frequency
+        band: Any = self.bandwidth, self.carrier_frequency
         if self.subcarriers and band[1] is not None and not is_traced(band):
             width, centre = map(float, band)
             if width >= 2 * centre:
