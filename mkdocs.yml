@@ -33,6 +33,7 @@ nav:
       - Plots: plots.md
   - Channels:
       - Your own channels: your-own-channels.md
+      - Sionna and DeepMIMO: sionna-and-deepmimo.md
       - Channels from geometry: geometry.md
   - Research:
       - The method: method.md

@@ -86,7 +86,7 @@ class Source(NamedTuple):
         draws, *shape = self._stack_shape
         sizes = self._lengths(tuple(shape))
         if self.receivers not in (None, "K") and len(self.axes) == 2:
-            rows, columns = self.axes
+            rows, columns = self.axes[0], self.axes[1]
             if (sizes[rows], sizes[columns]) == (known.get(columns), 1):
                 # One target, as a column.
                 sizes |= {rows: 1, columns: sizes[rows]}

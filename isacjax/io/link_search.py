@@ -280,7 +280,8 @@ class LinkReader:
             stacks = {
                 name: source._replace(link=source.link._replace(draw_axis=axis))
                 for name, source in self.sources.items()
-                if not source.link.draw_axis and len(source.variable.shape) == len(source.axes) + 1
+                if not (source.link.draw_axis or source.link.axes)
+                and len(source.variable.shape) == len(source.axes) + 1
             }
             try:
                 sizes: Sizes = agreed_sizes((self.sources | stacks).values())

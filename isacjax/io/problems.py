@@ -104,7 +104,7 @@ def read_problem(
     # The constructors refuse a batch, so they check its first draw and the rest is put in.
     first: dict[str, Any] = {n: link[0] if n in varying else link for n, link in links.items()}
     first |= {DECLARED_AXES[axis]: size for axis, size in reader.shared.declared.items()}
-    problem = Problem(Channels(**first), **settings, **functions)
+    problem = Problem(Channels(**first), **settings | functions)
     if file is None or not file.version:
         unset = [name for name in _SETTINGS if name not in settings]
         warn_of_oversights(file, reader, problem, _KEYWORDS, unset, arguments["objective"] is ...)

@@ -42,7 +42,8 @@ def stored_surface(
     if name not in SURFACES:
         known = unknown_word("surface", name[:80], list(SURFACES))
         raise FileContentError(f"{file.path}: {known}; or give a surface in place of the file's")
-    kind, first, stacks = SURFACES[name], {}, {}
+    kind, first = SURFACES[name], {}
+    stacks: dict[str, np.ndarray] = {}
     for field, parameter in inspect.signature(kind.__init__).parameters.items():
         # The prefix may be left out where the problem has no value of that name.
         key = field if field in file and field not in RANGES else f"surface_{field}"
