@@ -158,6 +158,9 @@ class Source(NamedTuple):
             place = -1 if axes[-1] == rows else axes.index(rows)
             several = len(shape) > len(axes) and shape[place] != 1
             others.sort(key=lambda reading: (reading[rows] != 1) != several)
+        elif len(shape) == 1:
+            # A vector is the column of one antenna, transposed or not.
+            others.sort(key=lambda reading: reading["L"])
         for reading in readings + others:
             if all(fixed.get(axis, length) == length for axis, length in reading.items()):
                 self._refuse_unclear_axes(shape, reading)

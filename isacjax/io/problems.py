@@ -81,7 +81,9 @@ def read_problem(
     """`load_problem` for a file that is open already."""
     if file is None and all(arguments.get(name) is None for name in LINKS):
         raise ValueError("there is nothing to load: give a path, or a file for each link")
-    functions = {name: _function(file, name, arguments[name]) for name in FUNCTION_KEYS}
+    functions: dict[str, Any] = {
+        name: _function(file, name, arguments[name]) for name in FUNCTION_KEYS
+    }
     if draw_axis is None and file is not None and file.batch_shape:
         draw_axis = "first"
     shared = Shared(
@@ -104,7 +106,7 @@ def read_problem(
     # The constructors refuse a batch, so they check its first draw and the rest is put in.
     first: dict[str, Any] = {n: link[0] if n in varying else link for n, link in links.items()}
     first |= {DECLARED_AXES[axis]: size for axis, size in reader.shared.declared.items()}
-    problem = Problem(Channels(**first), **settings | functions)
+    problem = Problem(Channels(**first), **settings, **functions)
     if file is None or not file.version:
         unset = [name for name in _SETTINGS if name not in settings]
         warn_of_oversights(file, reader, problem, _KEYWORDS, unset, arguments["objective"] is ...)

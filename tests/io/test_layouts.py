@@ -67,6 +67,15 @@ def test_an_axis_that_could_be_another_is_not_guessed(shape, keywords, message):
         ij.load_problem(bs_users=np.ones(shape), **keywords, **RATE)
 
 
+@pytest.mark.parametrize("option", ["conj", "ctranspose"])
+def test_a_vector_to_the_surface_is_that_of_one_antenna(tmp_path, option):
+    links = systems.links(L=1)
+    path = writers.npz(
+        tmp_path / "a.npz", links | LIMITS | {"bs_irs": links["bs_irs"][:, 0].conj()}
+    )
+    assert_links(ij.load_problem(path, bs_irs=option), links)
+
+
 def test_a_file_declares_its_axes_unless_the_links_have_none(tmp_path):
     counts = {"user_antennas": 2.0, "subcarriers": 5.0, "streams": 2.0}
     links = systems.links(A=2, F=5)
