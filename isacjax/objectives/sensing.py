@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,7 +27,9 @@ def crb(radar: Radar, of: int | Sequence[int] | None = None) -> DesignFunction:
     """
     require_type("radar", radar, Radar, "an isacjax.Radar")
     count = radar.parameters.shape[-1]
-    chosen = range(count) if of is None else np.ravel(of).tolist()
+    chosen: Sequence[Any] = range(count) if of is None else np.ravel(of).tolist()
+    if isinstance(of, np.ndarray) and of.ndim == 2:  # A row of doubles, from MATLAB.
+        chosen = list(np.reshape(of, (-1, 1, 1)))
     indices = tuple(whole_number("each index in of", index, 0, count - 1) for index in chosen)
     if not indices or len(set(indices)) < len(indices):
         raise ValueError(f"of must name at least one parameter, and each once, got {of!r}")

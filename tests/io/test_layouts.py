@@ -205,5 +205,7 @@ def test_the_model_takes_the_matrices_that_loadmat_returns(tmp_path):
     loaded = scipy.io.loadmat(tmp_path / "a.mat")
     assert (loaded["power"].shape, loaded["weights"].shape) == ((1, 1), (1, 3))
     same(built(loaded), built(values))
+    radar = ij.Radar(np.multiply, loaded["weights"], loaded["noise"], snapshots=loaded["two"])
+    assert ij.objectives.crb(radar, of=loaded["two"]).of == (2,)
     with pytest.raises(ValueError, match="phase_bits must be a whole number"):
         systems.problem(phase_bits=loaded["noise"])
