@@ -22,7 +22,14 @@ from isacjax.model.radar import Radar, crb, radar_sinr
 from isacjax.model.units import db, dbm, to_db, to_dbm
 from isacjax.numerics.cache import cache_compilations
 from isacjax.scenarios.paper import paper_problem
-from isacjax.solvers.methods.fixed_surface import FixedSurface, FocusedSurface, RandomPhases
+from isacjax.solvers.methods.augmented_lagrangian import AugmentedLagrangian
+from isacjax.solvers.methods.auto import Auto
+from isacjax.solvers.methods.fixed_surface import (
+    FixedSurface,
+    FocusedSurface,
+    NoSurface,
+    RandomPhases,
+)
 from isacjax.solvers.methods.interior_point import InteriorPoint
 from isacjax.solvers.methods.penalty_ao import PenaltyAO
 from isacjax.solvers.methods.sca import SCA
@@ -39,6 +46,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "SCA",
+    "AugmentedLagrangian",
+    "Auto",
     "Channels",
     "Design",
     "EffectiveChannels",
@@ -47,6 +56,7 @@ __all__ = [
     "History",
     "InteriorPoint",
     "NoFeasibleDesignError",
+    "NoSurface",
     "PenaltyAO",
     "Problem",
     "Radar",

@@ -24,8 +24,7 @@ class Objective(eqx.Module):
     """A ready-made objective: the least of some smooth terms, and what a solver may assume of it.
 
     Attributes:
-        sign: 1 if no term is ever negative, −1 if none is ever positive, else 0. Solvers work on
-            the logarithm of a term that has a sign.
+        sign: 1 if no term is ever negative, −1 if none is ever positive, else 0.
         is_smooth: Whether there is always just one term.
         spends_all_power: Whether it makes the power limit an equation.
     """
@@ -40,6 +39,11 @@ class Objective(eqx.Module):
     def __call__(self, effective: EffectiveChannels, beamformers: Beams) -> Float[Array, ""]:
         terms = self.terms(effective, beamformers)
         return terms[0] if self.is_smooth else terms.min()
+
+    @property
+    def in_logarithms(self) -> bool:
+        """Whether solvers may work on the logarithms of its terms."""
+        return self.sign != 0
 
     def radar_beams(self, targets: int, antennas: int) -> int:
         """How many radar beams an optimum can need."""

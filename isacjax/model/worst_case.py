@@ -85,3 +85,25 @@ def _minimise_on_ball(
     rest = safe_sqrt(jnp.maximum(radius**2 - abs2(error[1:]).sum(), 0))
     first = jnp.where(values[0] < 0, rest * unit_phasor(error[0]), error[0])
     return jnp.where(radius > 0, error.at[0].set(first) @ vectors.conj().T, 0)
+
+
+def safe_sinr_ratio(
+    rows: Complex[Array, "K L"],
+    beams: Complex[Array, "L M"],
+    noise: Float[Array, " K"],
+    error: Float[Array, " K"],
+    min_sinr: Float[Array, " K"],
+) -> Float[Array, " K"]:
+    """A smooth ratio that is at least 1 only if the SINR limit holds for every error ≤ ε.
+
+    By the triangle inequality, that is so if |h x_k| ≥ ε‖x_k‖ + √(min_sinr·disturbance), where
+    disturbance = σ² + (‖h X₋ₖ‖ + ε‖X₋ₖ‖_F)².
+    """
+    heard, sent = abs2(rows @ beams) / noise[:, None], abs2(beams).sum(0)
+    own, error = jnp.eye(*heard.shape), error * jax.lax.rsqrt(noise)
+    signal, interference = (heard * own).sum(1), (heard * (1 - own)).sum(1)
+    slip, spill = (error * safe_sqrt(share @ sent) for share in (own, 1 - own))
+    # The kink of ‖h X₋ₖ‖ at zero is rounded off, to the safe side.
+    rounded = jnp.sqrt(interference + 1e-3 + 1e-6 * spill**2)
+    disturbance = 1 + interference + spill * (2 * rounded + spill)
+    return signal / (slip + jnp.sqrt(min_sinr * disturbance)) ** 2

@@ -48,6 +48,11 @@ class BeampatternError(Objective):
     sign: ClassVar[int] = -1
     spends_all_power: ClassVar[bool] = True
 
+    @property
+    def in_logarithms(self) -> bool:
+        """An error can reach zero, where its logarithm would outweigh every limit."""
+        return False
+
     def terms(self, effective: EffectiveChannels, beamformers: Beams) -> Float[Array, " 1"]:
         rows = self.steering
         if rows is None:

@@ -12,6 +12,7 @@ from isacjax.model.problem import Problem
 from isacjax.solvers.solution import History, ShadowPrices
 
 Progress = Callable[[int, float, float], None]
+MOST_STARTS = 4096
 
 
 class Request(NamedTuple):
@@ -51,6 +52,30 @@ class Solver(eqx.Module):
     # The words of `model.features.FEATURES` that the method honours.
     extensions: ClassVar[frozenset[str]] = frozenset()
 
+    def route(self, problem: Problem, key: PRNGKeyArray | None) -> "Route":
+        """What is to run. Most solvers do the work themselves."""
+        return Route(problem, self, type(self).__name__)
+
     @abc.abstractmethod
     def run(self, problem: Problem, request: Request) -> Outcome:
         """Optimise. A method that is not traceable gets float64 arrays, with x64 switched on."""
+
+
+class Route(NamedTuple):
+    """A problem, the method for it, the name for the solution, and a design to hand the method."""
+
+    problem: Problem
+    method: Solver
+    name: str
+    init: Design | None = None
+
+
+class Planner(Solver):
+    """A solver that only chooses: it hands the work to a method, and may restate the problem."""
+
+    @abc.abstractmethod
+    def route(self, problem: Problem, key: PRNGKeyArray | None) -> Route: ...
+
+    def run(self, problem: Problem, request: Request) -> Outcome:
+        route = self.route(problem, request.key)
+        return route.method.run(route.problem, request._replace(init=route.init or request.init))

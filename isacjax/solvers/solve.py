@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import numbers
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from isacjax.model import metrics
 from isacjax.model.design import Design
 from isacjax.model.features import refuse_extensions
+from isacjax.model.functions import objectives_in
 from isacjax.model.problem import (
     Problem,
     check_design,
@@ -22,10 +24,11 @@ from isacjax.model.problem import (
 )
 from isacjax.numerics.blas import one_blas_thread
 from isacjax.numerics.compiling import quick_jit
+from isacjax.numerics.derivatives import first_in_reverse_only
 from isacjax.numerics.precision import feasibility_tolerance, in_float64, with_precision
 from isacjax.numerics.validation import is_traced, random_key, require, require_type, whole_number
 from isacjax.solvers.base import Outcome, Progress, Request, Solver
-from isacjax.solvers.methods.sca import SCA
+from isacjax.solvers.methods.auto import default_solver
 from isacjax.solvers.report import failure_message
 from isacjax.solvers.solution import NoFeasibleDesignError, Solution
 from isacjax.solvers.status import CODES, MESSAGES, Status
@@ -46,42 +49,52 @@ def solve(
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Solution:
-    """Find the feasible design with the highest gain that the solver can reach.
+    """Find the feasible design with the highest objective that the solver can reach.
 
-    The work is done in float64 whatever JAX's setting is. The gain and feasibility are then
+    The work is done in float64 whatever JAX's setting is. The objective and feasibility are then
     recomputed from the design that is returned, in the problem's units.
 
     Args:
-        problem: One problem. For a batch, use `jax.vmap` with `InteriorPoint`.
-        solver: The method; `SCA()` by default.
+        problem: One problem. For a batch, use `jax.vmap`.
+        solver: The method. By default it is `SCA()` for the paper's problem at the paper's sizes,
+            and whenever `time_limit` or `progress` is given; else `Auto()`.
         init: A design to start from, feasible or not.
         max_steps: The most steps to take; each solver has its own default. Running out of them
             with a feasible design is a status, not an error.
         throw: Whether finding no feasible design raises. Set it to False in a batch, where one
             failure would otherwise raise for all.
         key: A JAX key for the solver's random starts. Without one, the starts are fixed.
-        time_limit: Seconds after which to start no further step. Not for `InteriorPoint`.
-        progress: Called as `progress(step, gain, violation)` after each step. Not for
-            `InteriorPoint`, which runs as one compiled call.
+        time_limit: Seconds after which to start no further step.
+        progress: Called as `progress(step, gain, violation)` after each step. Solvers that run
+            as one compiled call take neither this nor `time_limit`.
 
     Raises:
         NoFeasibleDesignError: If no feasible design was found and `throw` is set. Under jit,
             vmap or grad this is a runtime error of JAX instead.
     """
-    solver = SCA() if solver is None else solver
     check_problem(problem)
-    require_type("solver", solver, Solver, "a solver such as isacjax.SCA()")
-    request = _checked_request(problem, solver, init, max_steps, key, time_limit, progress)
-    _check_fit(problem, solver, request)
+    request = _checked_request(problem, init, max_steps, key, time_limit, progress)
+    traced = _is_transformed((problem, request.init, request.key))
+    if solver is None:
+        solver = default_solver(problem, time_limit is not None or progress is not None, traced)
+    require_type("solver", solver, Solver, "a solver such as isacjax.Auto()")
+    _check_fit(problem, solver, request, traced)
+    _warn_of_other_noise(problem)
 
+    problem, method, name, given = solver.route(problem, request.key)
+    request = request._replace(
+        init=given or request.init, max_steps=request.max_steps or method.default_max_steps
+    )
     with one_blas_thread():
-        run = _run_compiled if solver.traceable else _run_on_host
-        solution = run(problem, solver, request)
+        run = _run_compiled if method.traceable else _run_on_host
+        solution = run(problem, method, request, name)
     solution = dataclasses.replace(solution, problem=problem)
 
     if is_traced(solution):
         return _guarded(solution) if throw else solution
     solution = _trimmed(solution)
+    if throw and not np.isfinite(solution.objective + solution.violation):
+        _explain_failure(problem, solution.design)
     if throw and not solution.feasible:
         if solution.status == "invalid_data":
             raise NoFeasibleDesignError(solution.status.message, solution)
@@ -91,7 +104,6 @@ def solve(
 
 def _checked_request(
     problem: Problem,
-    solver: Solver,
     init: Design | None,
     max_steps: int | None,
     key: PRNGKeyArray | None,
@@ -107,34 +119,48 @@ def _checked_request(
         raise ValueError(f"time_limit must be a positive number of seconds, got {time_limit!r}")
     if progress is not None and not callable(progress):
         raise TypeError(f"progress must be a function of (step, gain, violation), got {progress!r}")
-    steps = solver.default_max_steps if max_steps is None else max_steps
     return Request(
         init=init,
-        max_steps=whole_number("max_steps", steps, 1, _MOST_STEPS),
+        # 0 stands for the default of a method that is not chosen yet.
+        max_steps=0 if max_steps is None else whole_number("max_steps", max_steps, 1, _MOST_STEPS),
         key=None if key is None else random_key("key", key),
         time_limit=time_limit,
         progress=progress,
     )
 
 
-def _check_fit(problem: Problem, solver: Solver, request: Request) -> None:
+def _check_fit(problem: Problem, solver: Solver, request: Request, traced: bool) -> None:
     """Refuse what the solver would otherwise have to ignore."""
     name = type(solver).__name__
     refuse_extensions(name, problem, solver.extensions)
     if request.init is not None and not solver.takes_init:
         raise ValueError(f"{name} does not iterate from a design, and takes no init")
-    if solver.traceable:
-        for option in ("time_limit", "progress"):
-            if getattr(request, option) is not None:
-                raise ValueError(
-                    f"{name} runs as one compiled call and takes no {option}: "
-                    "use max_steps, or solver=isacjax.SCA()"
-                )
-    elif _is_transformed((problem, request.init, request.key)):
+    if traced and not solver.traceable:
         raise TypeError(
-            f"{name} runs outside JAX and cannot be traced by jit, vmap or grad: "
-            "use solver=isacjax.InteriorPoint()"
+            f"{name} runs outside JAX and cannot be traced by jit, vmap or grad: use "
+            "solver=isacjax.Auto(), isacjax.InteriorPoint() or isacjax.AugmentedLagrangian()"
         )
+
+
+def _warn_of_other_noise(problem: Problem) -> None:
+    """An objective's own noise stays behind when the problem's is replaced."""
+    listeners = "eavesdroppers" if problem.channels.eavesdroppers else "targets"
+    for objective in objectives_in(problem.objective, problem.constraints):
+        for name, own in objective.own_noises().items():
+            stated = problem.user_noise if name == "user_noise" else problem.noises[listeners]
+            if not is_traced((own, stated)) and not np.allclose(own, stated, rtol=1e-6, atol=0):
+                warnings.warn(
+                    f"an objective was given {name}={np.asarray(own)} W, which differs from the "
+                    f"problem's {np.asarray(stated)} W, so it and the limits measure different "
+                    f"things. Leave {name} out of the objective to use the problem's.",
+                    stacklevel=3,
+                )
+
+
+def _explain_failure(problem: Problem, design: Design) -> None:
+    if metrics.has_valid_data(problem):
+        for objective in objectives_in(problem.objective, problem.constraints):
+            objective.explain_failure(problem.effective(design.reflection), design.beamformers)
 
 
 def _is_transformed(arguments: Any) -> bool:
@@ -142,20 +168,27 @@ def _is_transformed(arguments: Any) -> bool:
     return is_traced((arguments, jax.device_put(np.int32(0))))
 
 
-def _run_compiled(problem: Problem, solver: Solver, request: Request) -> Solution:
+def _run_compiled(problem: Problem, solver: Solver, request: Request, name: str) -> Solution:
+    for option in ("time_limit", "progress"):
+        if getattr(request, option) is not None:
+            raise ValueError(
+                f"{name} runs as one compiled call and takes no {option}: "
+                "use max_steps, or solver=isacjax.SCA()"
+            )
     arguments = with_closures_opened(problem), request.init, request.key
+    settings = solver, request.max_steps, name
     if _is_transformed(arguments):
-        return _run_nested(*arguments, solver, request.max_steps)
-    return jax.block_until_ready(_run_outermost()(*arguments, solver, request.max_steps))
+        return _run_nested(*first_in_reverse_only(arguments), *settings)
+    return jax.block_until_ready(_run_outermost()(*arguments, *settings))
 
 
-def _run_on_host(problem: Problem, solver: Solver, request: Request) -> Solution:
+def _run_on_host(problem: Problem, solver: Solver, request: Request, name: str) -> Solution:
     with jax.enable_x64(True):
         wide, init = with_precision((problem, request.init), np.float64)
         outcome = solver.run(wide, request._replace(init=init))
         # The history stays out of jit, since each new length would compile again.
         bare = dataclasses.replace(outcome, history=_SET_ASIDE)
-        solution = _judge_compiled(problem, bare, type(solver).__name__)
+        solution = _judge_compiled(problem, bare, name)
         history = with_precision(jax.device_get(outcome.history), problem.power.dtype)
         return dataclasses.replace(solution, history=jax.device_put(history))
 
@@ -166,9 +199,10 @@ def _run_traceable(
     key: PRNGKeyArray | None,
     solver: Solver,
     max_steps: int,
+    name: str,
 ) -> Solution:
     outcome = solver.run(problem, Request(init, max_steps, key))
-    return judge(problem, outcome, type(solver).__name__)
+    return judge(problem, outcome, name)
 
 
 def judge(problem: Problem, outcome: Outcome, solver: str) -> Solution:
@@ -212,8 +246,8 @@ def judge(problem: Problem, outcome: Outcome, solver: str) -> Solution:
     )
 
 
-_run_nested = jax.jit(_run_traceable, static_argnums=(3, 4))
-_run_outermost = functools.cache(lambda: quick_jit(_run_traceable, True, static_argnums=(3, 4)))
+_run_nested = jax.jit(_run_traceable, static_argnums=(3, 4, 5))
+_run_outermost = functools.cache(lambda: quick_jit(_run_traceable, True, static_argnums=(3, 4, 5)))
 _judge_compiled = jax.jit(judge, static_argnums=2)
 
 

@@ -1,137 +1,155 @@
 """Baselines that set the surface first, and then find the best beams for it."""
 
 import abc
+import functools
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray
 
+from isacjax.model.bound import focused_phases
 from isacjax.model.design import Design
-from isacjax.model.features import LINK_FEATURES
-from isacjax.model.metrics import nearest_on_grid
-from isacjax.model.problem import Problem
-from isacjax.numerics.precision import feasibility_tolerance
+from isacjax.model.features import FEATURES, used_extensions
+from isacjax.model.problem import Problem, unchecked
+from isacjax.model.surface import Passive, on_grid
+from isacjax.numerics.precision import feasibility_tolerance, with_precision
 from isacjax.numerics.validation import is_traced, numeric, require
-from isacjax.solvers.base import Outcome, Request
-from isacjax.solvers.methods.scaling import Scaled, scale
+from isacjax.solvers.base import Planner, Route
+from isacjax.solvers.methods.augmented_lagrangian.solver import BeamsAlone
+from isacjax.solvers.methods.augmented_lagrangian.starts import reflection_from
+from isacjax.solvers.methods.relaxation import Relaxation
+from isacjax.solvers.methods.scaling import scale
 from isacjax.solvers.methods.starts import generator
-from isacjax.solvers.stepping import Iterate, Iterates, SteppingSolver
+from isacjax.surfaces import Absent
 
-__all__ = ["FixedSurface", "FocusedSurface", "RandomPhases"]
+__all__ = ["FixedSurface", "FocusedSurface", "NoSurface", "RandomPhases"]
 
 # A reflection may have been computed in single precision.
 _SLACK = feasibility_tolerance(np.float32)
 
 
-class _SurfaceFirst(SteppingSolver):
-    """A rule for the reflection, with the optimal beams. A step is one pass of the relaxation."""
+class _SurfaceFirst(Planner):
+    """A rule for the reflection, with the best beams for it."""
 
-    default_max_steps: ClassVar[int] = 10
     takes_init: ClassVar[bool] = False
-    extensions: ClassVar[frozenset[str]] = LINK_FEATURES | {"phase_bits"}
+    extensions: ClassVar[frozenset[str]] = FEATURES
 
     @abc.abstractmethod
-    def choose(self, problem: Problem, key: PRNGKeyArray | None) -> Complex[ArrayLike, " N"]:
-        """The reflection, before any rounding to the phase grid."""
+    def choose(self, problem: Problem, key: PRNGKeyArray | None) -> Complex[ArrayLike, "..."]:
+        """The reflection, for a problem in float64."""
 
-    def backend_name(self) -> str:
-        # Here and below: importing isacjax must not import cvxpy.
-        from isacjax.convex import sdr
+    def restate(self, problem: Problem) -> Problem:
+        return problem
 
-        return sdr.BACKEND
-
-    def run(self, problem: Problem, request: Request) -> Outcome:
-        reflection: Any = np.asarray(self.choose(problem, request.key))
-        if problem.phase_bits is not None:
-            reflection = np.asarray(nearest_on_grid(reflection, problem.phase_bits))
-        return super().run(problem, request._replace(init=_zero_forcing(problem, reflection)))
-
-    def iterates(self, scaled: Scaled, request: Request) -> Iterates:
-        from isacjax.convex import sdr
-
-        assert request.init is not None
-        scaled, reflection = jax.device_get((scaled, request.init.reflection))
-        limits = (np.asarray(part) for part in (scaled.noise, scaled.min_sinr, scaled.max_leakage))
-        solved = False
-        rows = np.asarray(scaled.effective(reflection))
-        for beams, optimal in sdr.optimal_beams(rows, *limits, eavesdroppers=scaled.eavesdroppers):
-            yield Iterate(beams, reflection)
-            solved |= optimal
-        return "converged" if solved else "backend_failed"
+    def route(self, problem: Problem, key: PRNGKeyArray | None) -> Route:
+        convex = not used_extensions(problem, Relaxation.extensions)
+        method = Relaxation() if convex else BeamsAlone(4, most_starts=12)
+        problem = self.restate(problem)
+        with jax.enable_x64(True):
+            reflection = self.choose(with_precision(problem, np.float64), key)
+        given = Design(np.zeros(problem.beam_shape), np.asarray(reflection))
+        return Route(problem, method, type(self).__name__, given)
 
 
 class FixedSurface(_SurfaceFirst):
-    """The globally optimal beamformers for a given reflection.
+    """The best beamformers for a given reflection.
 
-    With θ fixed, each x_m·x_mᴴ is relaxed to a covariance W_m ⪰ 0, which makes the problem a
-    semidefinite program. Then x_k = W_k·h_kᴴ / √(h_k·W_k·h_kᴴ), and the rest of W_k joins the
-    radar beams. That loses no gain and breaks no limit, for any number of targets.
-
-    The program is solved by Clarabel and has no start, so `init` has no effect.
+    For the gain on a passive surface they are globally optimal. Each x_m·x_mᴴ is relaxed to a
+    covariance W_m ⪰ 0, which makes the problem a semidefinite program for Clarabel. Then
+    x_k = W_k·h_kᴴ / √(h_k·W_k·h_kᴴ), and the rest of W_k joins the radar beams. That loses no gain
+    and breaks no limit. Any other objective or system goes to `AugmentedLagrangian`.
 
     Args:
-        reflection: θ, shape (N,): the coefficients exp(jφ), not the phases.
+        reflection: In the shape that the surface states. For a passive one θ, shape (N,): the
+            coefficients exp(jφ), not the phases.
     """
 
-    reflection: Complex[np.ndarray, " N"]
+    reflection: Complex[np.ndarray, "..."]
 
     def __init__(self, reflection: Any) -> None:
         if is_traced(reflection):
             raise TypeError("FixedSurface runs outside JAX, so reflection cannot be traced")
-        array = numeric("reflection", reflection)
-        if array.ndim != 1:
-            raise ValueError(f"reflection must have shape (N,), got {array.shape}")
-        expected = "of modulus 1 (for phases φ, give exp(1j * φ))"
-        require("reflection", array, lambda x: abs(abs(x) - 1) <= _SLACK, expected)
-        array = array.astype(np.complex128)
-        self.reflection = array / abs(array)
+        self.reflection = numeric("reflection", reflection).astype(np.complex128)
+        require("reflection", self.reflection, np.isfinite, "finite")
 
-    def choose(self, problem: Problem, key: PRNGKeyArray | None) -> Complex[ArrayLike, " N"]:
-        expected = (problem.channels.elements,)
-        if self.reflection.shape != expected:
-            raise ValueError(
-                f"reflection has shape {self.reflection.shape}, expected (N,) = {expected}"
-            )
-        if (bits := problem.phase_bits) is not None:
-            grid = f"on the problem's {bits}-bit grid"
-            require(
-                "reflection",
-                self.reflection,
-                lambda x: abs(nearest_on_grid(x, bits) - x) <= _SLACK,
-                grid,
-            )
-        return self.reflection
+    def choose(self, problem: Problem, key: PRNGKeyArray | None) -> Complex[ArrayLike, "..."]:
+        given: Any = self.reflection
+        surface, expected = problem.surface, problem.reflection_shape
+        if given.shape != expected:
+            axes = "(N,) =" if len(expected) == 1 else f"{type(surface).__name__}'s"
+            raise ValueError(f"reflection has shape {given.shape}, expected {axes} {expected}")
+        if type(surface) is Passive:
+            wanted = "of modulus 1 (for phases φ, give exp(1j * φ))"
+            require("reflection", given, lambda x: abs(abs(x) - 1) <= _SLACK, wanted)
+        for name, distance in surface.distances(given).items():
+            if (worst := float(np.max(distance, initial=0))) > _SLACK:
+                raise ValueError(
+                    f"reflection must be one that surface={type(surface).__name__} can take, "
+                    f"got one that misses its {name} by {worst:.3g}"
+                )
+        if (bits := problem.phase_bits) is None:
+            return surface.nearest(given)
+        rounded, grid = on_grid(surface, given, bits), f"on the problem's {bits}-bit grid"
+        require("reflection", given, lambda x: abs(rounded - x) <= _SLACK, grid)
+        return rounded
 
 
 class RandomPhases(_SurfaceFirst):
-    """Independent uniform phases, with the optimal beamformers for them (see `FixedSurface`).
+    """Independent uniform phases, with the best beamformers for them (see `FixedSurface`).
 
     The phases come from the `key` of `solve`; without one they are always the same. With
-    `phase_bits` they are uniform on the grid.
+    `phase_bits` they are uniform on the grid. A STAR surface splits its energy evenly between the
+    sides that have receivers, a beyond-diagonal one stays diagonal, and an active one has one
+    gain for all elements, which spends its budget under a uniform beampattern.
     """
 
-    def choose(self, problem: Problem, key: PRNGKeyArray | None) -> Complex[ArrayLike, " N"]:
-        return np.exp(2j * np.pi * generator(key).uniform(size=problem.channels.elements))
+    def choose(self, problem: Problem, key: PRNGKeyArray | None) -> Complex[ArrayLike, "..."]:
+        phases = 2 * np.pi * generator(key).uniform(size=problem.channels.elements)
+        return _set_to(_bare(problem), np.exp(1j * phases))
 
 
 class FocusedSurface(_SurfaceFirst):
-    """The surface focused on the target, with the optimal beamformers for it (see `FixedSurface`).
+    """The surface focused on the target, with the best beamformers for it (see `FixedSurface`).
 
     θ locally maximises ‖g‖, with the users ignored. For several targets it is the phase of the
-    sum of their reflections. With `phase_bits` it is rounded to the grid.
+    sum of their reflections, and without any it is focused on the users. With `phase_bits` it is
+    rounded to the grid. Other kinds of surface take these phases as under `RandomPhases`.
     """
 
-    def choose(self, problem: Problem, key: PRNGKeyArray | None) -> Complex[ArrayLike, " N"]:
-        return _focused(problem)
+    def choose(self, problem: Problem, key: PRNGKeyArray | None) -> Complex[ArrayLike, "..."]:
+        return _set_to(_bare(problem), _focused(_bare(problem)))
+
+
+class NoSurface(_SurfaceFirst):
+    """The surface taken away, with the best beamformers for the direct links (see `FixedSurface`).
+
+    The design's reflection is zero. `solution.problem` has no surface to set, and so none of the
+    surface's limits.
+    """
+
+    def restate(self, problem: Problem) -> Problem:
+        if not problem.channels.elements:
+            return problem
+        return unchecked(problem, surface=Absent(problem.reflection_shape), phase_bits=None)
+
+    def choose(self, problem: Problem, key: PRNGKeyArray | None) -> Complex[ArrayLike, "..."]:
+        return np.zeros(problem.reflection_shape)
+
+
+# Without its functions, a problem compiles once whatever they are.
+_bare = functools.partial(unchecked, objective=None, constraints=None)
+
+
+@jax.jit
+def _set_to(problem: Problem, phasors: Complex[Array, " N"]) -> Complex[Array, "..."]:
+    if problem.phase_bits is None:
+        return reflection_from(problem, phasors)
+    return on_grid(problem.surface, phasors, problem.phase_bits)
 
 
 @jax.jit
 def _focused(problem: Problem) -> Complex[Array, " N"]:
+    if problem.channels.user_antennas or problem.channels.subcarriers:
+        return focused_phases(problem.channels)
     return scale(problem).focused
-
-
-def _zero_forcing(problem: Problem, reflection: Complex[np.ndarray, " N"]) -> Design:
-    """A plain design for this surface, to show what fails if no feasible one exists."""
-    beams = np.linalg.pinv(jax.device_get(problem.channels).effective(reflection).users)
-    return Design(beams * float(problem.power) ** 0.5 / (np.linalg.norm(beams) or 1), reflection)

@@ -1,0 +1,37 @@
+"""Say so, by name, when a derivative is asked for that a solve does not have."""
+
+from typing import Any, NoReturn, TypeVar
+
+import equinox as eqx
+import jax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+Tree = TypeVar("Tree")
+
+
+def first_in_reverse_only(arguments: Tree) -> Tree:
+    """The arguments, unchanged. Forward mode or a second derivative through them raises."""
+    return jax.tree.map(lambda leaf: _once(leaf) if eqx.is_inexact_array(leaf) else leaf, arguments)
+
+
+def _refuse(*_: Any, **__: Any) -> NoReturn:
+    raise TypeError(
+        "solve has first derivatives in reverse mode only: use jax.grad, jax.vjp or jax.jacrev, "
+        "not jax.jvp, jax.jacfwd or jax.hessian. For a second derivative, take finite "
+        "differences of the gradient."
+    )
+
+
+# Marks a tangent. Reverse mode transposes it away; only forward mode would compute it.
+_tangent = Primitive("reverse_mode_only")
+_tangent.def_abstract_eval(lambda tangent: tangent)
+ad.deflinear2(_tangent, lambda cotangent, _: [cotangent])
+_tangent.def_impl(_refuse)
+mlir.register_lowering(_tangent, _refuse)
+batching.primitive_batchers[_tangent] = _refuse
+
+_once: Any = jax.custom_jvp(lambda value: value)
+_never: Any = jax.custom_jvp(lambda value: value)
+_once.defjvp(lambda values, tangents: (_never(*values), _tangent.bind(*tangents)))
+_never.defjvp(_refuse)

@@ -1,0 +1,96 @@
+"""Reverse-mode derivatives of a solution, with no matrix formed.
+
+The optimal value's is that of the Lagrangian at fixed prices. The design's comes from the
+optimality conditions, in which a stiff penalty stands for the limits that bind.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from isacjax.model.design import Design
+from isacjax.model.metrics import least_gain
+from isacjax.model.problem import Problem
+from isacjax.solvers.methods.augmented_lagrangian.chart import move
+from isacjax.solvers.methods.augmented_lagrangian.lagrangian import (
+    assess,
+    chart_around,
+    flat,
+    in_units,
+    merit,
+)
+from isacjax.solvers.methods.augmented_lagrangian.results import design_of, priced, worth_of_goal
+from isacjax.solvers.methods.augmented_lagrangian.rounds import Candidate
+
+_STIFF = 1e5
+# Directions in which the solution is arbitrary have no curvature, and this stands in for it. Short
+# of convergence, only the directions that are firmly curved can be trusted.
+_RIDGE, _ROUGH_RIDGE = 1e-6, 1e-2
+_ACCURACY, _MOST_PRODUCTS = 1e-6, 3000
+
+
+def pull_back(problem: Problem, best: Candidate, design: Any, gain: Any, objective: Any) -> Any:
+    """The problem's cotangent, from those of the results. A cotangent that is None is zero."""
+    visit, channels = best.visit, problem.channels
+    if problem.objective is None and gain is not None:
+        objective, gain = gain + (0 if objective is None else objective), None
+    movable = None
+    if channels.elements:
+        shape = problem.surface.step_shape(channels.elements)
+        movable = jnp.full(shape, float(problem.phase_bits is None))
+    chart = chart_around(problem, visit, 1.0, movable)
+    probes, here = jax.tree.map(jnp.zeros_like, visit.slopes), jnp.zeros(chart.size)
+    data, rest = eqx.partition(problem, eqx.is_inexact_array)
+
+    def optimum(data: Problem) -> Float[Array, ""]:
+        values = assess(eqx.combine(data, rest), chart, here, probes)[2]
+        return objective * worth_of_goal(problem, visit) * priced(visit, values)
+
+    def results(data: Problem, step: Array) -> Float[Array, ""]:
+        """The inner product of the cotangents with what the design itself decides."""
+        changed = eqx.combine(data, rest)
+        found: Design = design_of(changed, *move(changed, chart, step, probes))
+        pairs = [] if design is None else zip(*map(jax.tree.leaves, (found, design)), strict=True)
+        total = sum((value * weight).real.sum() for value, weight in pairs)
+        return total + (0 if gain is None else gain * least_gain(changed, found))
+
+    solved = in_units(visit.standing, visit.units)
+    binding = jnp.where(visit.prices.margins > 0, flat(solved.margins), 0)
+    tied = jnp.where(visit.prices.shares > 1e-7, solved.goals - solved.goals.min(), 0)
+
+    def stiffened(data: Problem, step: Array) -> Float[Array, ""]:
+        values = in_units(assess(eqx.combine(data, rest), chart, step, probes)[2], visit.units)
+        return merit(values._replace(goals=values.goals - tied), visit.prices, _STIFF, binding)[0]
+
+    parts: list[Callable[[Problem], Array]] = [] if objective is None else [optimum]
+    if design is not None or gain is not None:
+        curve = jax.linearize(lambda step: jax.grad(stiffened, 1)(data, step), here)[1]
+        ridge = jnp.where(best.converged, _RIDGE, _ROUGH_RIDGE)
+        response = _solve(lambda v: curve(v) + ridge * v, jax.grad(results, 1)(data, here))
+        parts.append(lambda data: results(data, here))
+        parts.append(lambda data: -jax.jvp(lambda u: stiffened(data, u), (here,), (response,))[1])
+    return jax.grad(lambda data: sum((part(data) for part in parts), jnp.zeros(())))(data)
+
+
+def _solve(times: Callable[[Array], Array], right: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Conjugate gradients. Unlike JAX's own, it stops where the curvature is not positive."""
+
+    def going(state: Any) -> Array:
+        return (state[3] > _ACCURACY**2 * (right @ right)) & (state[4] < _MOST_PRODUCTS)
+
+    def step(state: Any) -> Any:
+        solution, residual, direction, size, count = state
+        pushed = times(direction)
+        curvature = direction @ pushed
+        length = jnp.where(curvature > 0, size / curvature, 0)
+        residual -= length * pushed
+        smaller = jnp.where(curvature > 0, residual @ residual, 0)
+        solution += length * direction
+        return solution, residual, residual + smaller / size * direction, smaller, count + 1
+
+    return jax.lax.while_loop(going, step, (0 * right, right, right, right @ right, np.int32(0)))[0]
