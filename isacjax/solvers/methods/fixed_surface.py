@@ -71,17 +71,17 @@ class FixedSurface(_SurfaceFirst):
         if is_traced(reflection):
             raise TypeError("FixedSurface runs outside JAX, so reflection cannot be traced")
         self.reflection = numeric("reflection", reflection).astype(np.complex128)
-        require("reflection", self.reflection, np.isfinite, "finite")
 
     def choose(self, problem: Problem, key: PRNGKeyArray | None) -> Complex[ArrayLike, "..."]:
         given: Any = self.reflection
         surface, expected = problem.surface, problem.reflection_shape
         if given.shape != expected:
-            axes = "(N,) =" if len(expected) == 1 else f"{type(surface).__name__}'s"
+            axes = "shape (N,) =" if len(expected) == 1 else f"{type(surface).__name__}'s"
             raise ValueError(f"reflection has shape {given.shape}, expected {axes} {expected}")
         if type(surface) is Passive:
             wanted = "of modulus 1 (for phases φ, give exp(1j * φ))"
             require("reflection", given, lambda x: abs(abs(x) - 1) <= _SLACK, wanted)
+        require("reflection", given, np.isfinite, "finite")
         for name, distance in surface.distances(given).items():
             if (worst := float(np.max(distance, initial=0))) > _SLACK:
                 raise ValueError(
