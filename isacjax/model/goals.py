@@ -72,6 +72,18 @@ def units(problem: Problem, effective: EffectiveChannels, beams: Beams) -> Stand
     return Standing(goals, margins)
 
 
+def guides(effective: EffectiveChannels, beams: Beams) -> Float[Array, " K+1"]:
+    """What a solver may also favour at first, to keep clear of poor optima.
+
+    These are the log of each user's rate, since a user who is switched off has no gradient to come
+    back by; and last, how quiet it is at the listeners, where the noise then hides every stream.
+    """
+    who = effective.listeners
+    loudness = streams.received_power(getattr(effective, who), beams) / effective.thermal_noise[who]
+    quiet = -jnp.log1p(loudness).sum(keepdims=True) / max(len(loudness), 1)
+    return jnp.concatenate([jnp.log(streams.user_nats(effective, beams) + TINY), quiet])
+
+
 def objective_of(problem: Problem, goal: Float[Array, ""]) -> Float[Array, ""]:
     """The objective in its own unit, from the least goal."""
     objective = as_objective(problem.objective)

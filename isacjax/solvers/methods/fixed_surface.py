@@ -76,7 +76,8 @@ class FixedSurface(_SurfaceFirst):
         given: Any = self.reflection
         surface, expected = problem.surface, problem.reflection_shape
         if given.shape != expected:
-            axes = "shape (N,) =" if len(expected) == 1 else f"{type(surface).__name__}'s"
+            axes = "(N,) =" if len(expected) == 1 else f"{type(surface).__name__}'s"
+            axes = "shape " * (given.ndim != len(expected)) + axes
             raise ValueError(f"reflection has shape {given.shape}, expected {axes} {expected}")
         if type(surface) is Passive:
             wanted = "of modulus 1 (for phases φ, give exp(1j * φ))"

@@ -12,7 +12,6 @@ from isacjax.model import goals, steepness
 from isacjax.model.effective import EffectiveChannels
 from isacjax.model.goals import Standing
 from isacjax.model.problem import Problem
-from isacjax.model.streams import user_nats
 from isacjax.numerics.choice import zeros_like_shapes
 from isacjax.solvers.methods.augmented_lagrangian.chart import (
     Chart,
@@ -95,12 +94,12 @@ def merit(
 
 def assess(
     problem: Problem, chart: Chart, step: Float[Array, " n"], probes: Probes
-) -> tuple[Point, EffectiveChannels, Standing, Float[Array, " K"]]:
-    """The design at these coordinates, its channels, its standing and its users' rates."""
+) -> tuple[Point, EffectiveChannels, Standing, Float[Array, " K+1"]]:
+    """The design at these coordinates, its channels, its standing and its guides."""
     point, effective = move(problem, chart, step, probes)
     probed = steepness.with_extra_noise(effective, probes.noise)
     beams = physical_beams(problem, point, probes.power)
-    return point, effective, goals.standing(problem, probed, beams), user_nats(probed, beams)
+    return point, effective, goals.standing(problem, probed, beams), goals.guides(probed, beams)
 
 
 def chart_around(problem: Problem, visit: Visit, penalty: Any, movable: Array | None) -> Chart:

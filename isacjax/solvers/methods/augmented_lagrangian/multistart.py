@@ -61,12 +61,12 @@ def optimise(problem: Problem, request: Request, settings: Settings) -> Run:
     polishes = settings.most_starts > 1 and settings.tolerance < _ROUGH and not on_grid
 
     def start(index: Int[Array, ""]) -> Start:
-        point, fairness = starts.cold(problem, radar_beams, index, seed, focused, given)
+        point, leaning = starts.cold(problem, radar_beams, index, seed, focused, given)
         is_warm = warm & (index == 0)
         if init is not None and warm:
             point = choose(is_warm, starts.warm(problem, radar_beams, init), point)
         penalty, jitter = jnp.where(is_warm, 4.0, 1.0), jnp.where(is_warm, 0.01, 0.0)
-        return Start(unvisited(problem, point), penalty, ~is_warm * fairness, jitter, movable)
+        return Start(unvisited(problem, point), penalty, ~is_warm * leaning, jitter, movable)
 
     def another(state: _Starts) -> _Starts:
         kept, polishing = state.kept, state.polishing

@@ -26,7 +26,7 @@ from isacjax.solvers.methods.augmented_lagrangian.lagrangian import (
 )
 
 FEASIBLE = 1e-7
-_EVALUATIONS, _FIRST_EVALUATIONS = 40, 20
+_EVALUATIONS, _FIRST_EVALUATIONS, _QUIETING_EVALUATIONS = 40, 20, 80
 _GROWTH, _SHRINK, _MOST_PENALTY = 2.0, 0.5, 1e6
 _INNER = 5e-3
 
@@ -66,15 +66,14 @@ class Start(NamedTuple):
     """Where and how to begin.
 
     Attributes:
-        fairness: For each user, the weight of its log rate in the first round. That keeps users
-            switched on until the surface has turned to them.
+        leaning: The weight of each of the model's guides in the first round.
         jitter: The size of a first step in no special direction: a silent beam has no gradient.
         movable: 1 for each entry of the surface's step that may change, or None for none.
     """
 
     visit: Visit
     penalty: Float[Array, ""]
-    fairness: Float[Array, " K"]
+    leaning: Float[Array, " K+1"]
     jitter: Float[Array, ""]
     movable: Float[Array, "..."] | None
 
@@ -99,7 +98,7 @@ def resumed(best: Candidate, like: Start) -> Start:
     return like._replace(
         visit=best.visit,
         penalty=jnp.minimum(best.penalty, 100),
-        fairness=0 * like.fairness,
+        leaning=0 * like.leaning,
         jitter=0 * like.jitter,
     )
 
@@ -124,10 +123,9 @@ def descend(problem: Problem, start: Start, tolerance: Any, run: Run) -> Run:
         chart = chart_around(problem, anchor, penalty, start.movable)
 
         def value_of(step: Array, probes: Probes) -> tuple[Array, Any]:
-            point, effective, values, rates = assess(problem, chart, step, probes)
+            point, effective, values, guides = assess(problem, chart, step, probes)
             value, prices = merit(in_units(values, anchor.units), anchor.prices, penalty, aim)
-            if problem.objective is not None:
-                value -= (index <= 1) * start.fairness @ jnp.log(rates + goals.TINY)
+            value -= (index <= 1) * start.leaning @ guides
             return value, (point, effective, values, anchor.units, prices)
 
         def evaluate(step: Array) -> tuple[Array, Array, Visit]:
@@ -135,7 +133,8 @@ def descend(problem: Problem, start: Start, tolerance: Any, run: Run) -> Run:
             return value, slopes[0], Visit(*found, slopes[1])
 
         jitter = (index == 1) * start.jitter * jnp.sin(jnp.arange(size) ** 2.0) / size**0.5
-        budget = jnp.where(index <= 1, 1 + index * _FIRST_EVALUATIONS, _EVALUATIONS)
+        first = jnp.where(start.leaning[-1] > 0, _QUIETING_EVALUATIONS, _FIRST_EVALUATIONS)
+        budget = jnp.where(index <= 1, 1 + index * first, _EVALUATIONS)
         enough = _INNER * jnp.clip(state.residual, tolerance, 0.1) ** 1.5
         found = lbfgs.minimise(evaluate, jitter, anchor, state.memory, budget, enough)
 

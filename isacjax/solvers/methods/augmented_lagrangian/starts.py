@@ -17,6 +17,7 @@ from isacjax.solvers.methods.augmented_lagrangian.chart import Point, level_of
 _GOLDEN_TURN = math.pi * (3 - 5**0.5)
 # In turn: how far the phases are scattered, in radians.
 _SCATTER = np.array([0, 0.5, math.pi])
+_QUIET, _QUIET_EVERY = 3.0, 4
 _LEAN, _FAIR, _SEED, _SERVE = 2.0, 1.0, 0.1, 1.0
 
 
@@ -27,8 +28,8 @@ def cold(
     seed: UInt32[Array, ""],
     focused: Complex[Array, " N"],
     reflection: Array | None,
-) -> tuple[Point, Float[Array, " K"]]:
-    """A design, and how much each user counts at first.
+) -> tuple[Point, Float[Array, " K+1"]]:
+    """A design, and the weights of the model's guides.
 
     Unless a reflection is given, it is the focused surface, turned and scattered. The beams are
     regularised zero forcing at equal powers, and lean on the targets by random amounts: which
@@ -66,11 +67,11 @@ def cold(
     padding = [(0, 0)] * (len(shape) - 1) + [(0, radar_beams)]
     beams = _unit(jnp.pad(serving, padding) + lean - solved[..., served:] + 1e-12 * spread)
 
-    fairness = (
-        jnp.where(index == 0, 1, -(jnp.log(_uniform(seed, 4, (users,))) ** 1)) * _FAIR / users
-    )
+    fairness = jnp.where(index == 0, 1, -jnp.log(_uniform(seed, 4, (users,)))) * _FAIR / users
+    quiet = (index % _QUIET_EVERY == _QUIET_EVERY - 1) & (problem.max_leakage < np.inf).any()
+    leaning = jnp.append(fairness * (problem.objective is not None), _QUIET * quiet)
     level = jnp.array(0.0 if problem.spends_all_power else 0.1, float)
-    return Point(beams, reflection, level), fairness
+    return Point(beams, reflection, level), leaning
 
 
 def warm(problem: Problem, radar_beams: int, init: Design) -> Point:
