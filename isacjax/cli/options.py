@@ -54,7 +54,7 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
         "Indices count from 0. A link that is blocked is zeros.",
     )
     for name, axes in LINKS.items():
-        links.add_argument(flag(name), metavar="LINK", help=" × ".join(map(AXIS_NAMES.get, axes)))
+        links.add_argument(flag(name), metavar="LINK", help=" × ".join(AXIS_NAMES[a] for a in axes))
     for name, setting in SETTINGS.items():
         group = limits if name in RANGES else system
         if name in CHANNELS:

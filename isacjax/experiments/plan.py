@@ -23,6 +23,7 @@ from isacjax.model.problem import Problem
 from isacjax.settings import table
 from isacjax.settings.decibels import decibel_key
 from isacjax.settings.files import load
+from isacjax.solvers.methods.fixed_surface import NoSurface
 
 _OF_THE_SURFACE = ("surface", "phase_bits")
 
@@ -79,7 +80,7 @@ class Plan:
 
     def ignored_by(self, method: Method) -> list[str]:
         """The swept keys that cannot change this solver's result. One solve serves their rows."""
-        if type(method.solver()).__name__ != "NoSurface":
+        if not isinstance(method.solver(), NoSurface):
             return []
         scenario = self.config.scenario
         heads = set(_OF_THE_SURFACE) - (taken_by(scenario, _OF_THE_SURFACE) if scenario else set())

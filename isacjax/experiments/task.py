@@ -16,7 +16,7 @@ from isacjax.model import metrics
 from isacjax.model.design import Design
 from isacjax.model.problem import Problem, unchecked
 from isacjax.numerics.complex_math import abs2
-from isacjax.solvers.methods.sca import SCA
+from isacjax.solvers.methods.auto import default_solver
 from isacjax.solvers.solution import Solution
 from isacjax.solvers.solve import solve
 
@@ -70,7 +70,7 @@ def failure(message: str) -> Result:
 def _measure(task: Task) -> Result:
     key = draw_key(task.seed, task.draw)
     problem = problem_of(task.values, task.source, key)
-    solver = task.method.solver() or SCA()
+    solver = task.method.solver() or default_solver(problem)
     # The scenario splits the key, so the solver's must be none of its first few children.
     solver_key = jax.random.fold_in(key, 2**31)
 
@@ -85,7 +85,8 @@ def _measure(task: Task) -> Result:
     begun = time.perf_counter()
     if variant not in warmed_up:
         # This also builds cvxpy's programs. A compiled solver is compiled for its max_steps.
-        run(task.method.max_steps if solver.traceable else _WARM_UP_STEPS)
+        is_compiled = solver.route(problem, solver_key).method.traceable
+        run(task.method.max_steps if is_compiled else _WARM_UP_STEPS)
         warmed_up.add(variant)
     with _compilations() as spans:
         warm = time.perf_counter()

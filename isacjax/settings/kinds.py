@@ -51,7 +51,7 @@ def named(what: str, entry: Any, kinds: Mapping[str, Any]) -> tuple[str, dict[st
 
 
 def _objective(name: str, settings: dict[str, Any], radar: RadarMaker | None) -> DesignFunction:
-    made = {}
+    made: dict[str, Any] = {}
     if "radar" in parameters(OBJECTIVES[name]):
         if radar is None:
             raise ValueError(

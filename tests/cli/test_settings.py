@@ -15,7 +15,7 @@ from isacjax.model.links import LINKS
 from isacjax.model.problem import RANGES
 from isacjax.settings.decibels import unit_of
 from tests import oracle
-from tests.cli.test_solve import run, strict  # noqa: F401
+from tests.cli.test_solve import strict
 from tests.experiments.test_studies import assert_equal
 from tests.io import writers
 
@@ -76,7 +76,7 @@ def test_every_link_and_declared_axis_has_a_flag(tmp_path):
         ("--surface lossy --solver sca", "surface (Lossy): use --solver auto"),
     ],
 )
-def test_mistakes_are_refused_before_solving(run, monkeypatch, flags, message):  # noqa: F811
+def test_mistakes_are_refused_before_solving(run, monkeypatch, flags, message):
     monkeypatch.setattr("isacjax.cli.commands.solve.solve", pytest.fail)
     code, out, err = run(f"solve {flags}")
     assert (code, out) == (2, "") and message in err
@@ -93,6 +93,54 @@ def assert_holds(report, sample):
         assert jax.tree.all(jax.tree.map(agree, report[key], saved[key])), key
 
 
-def test_the_json_of_the_papers_problem_is_still_format_1(run):  # noqa: F811
+def test_the_json_of_the_papers_problem_is_still_format_1(run):
     report = strict(run(f"solve {SMALL} --power-dbm 50 --solver focused-surface --json")[1])
     assert_holds(report, "format-1.json")
+
+
+def test_a_file_without_a_target_is_solved_for_its_rate(run):
+    # With one user and one antenna, an active surface's best SNR has a closed form.
+    incident, via = np.array([1, 2j, -0.5]), np.array([0.3j, 1, 2])
+    links = {"bs_irs": incident[:, None], "irs_users": via[None], "bs_users": np.zeros((1, 1))}
+    np.savez("a.npz", **links, power=1, min_sinr=0, user_noise=0.1)
+    code, _, err = run("solve a.npz")
+    assert code == 2 and "If there is no target, give --objective sum-rate" in err
+    code, out, _ = run(
+        "solve a.npz --objective sum-rate --surface active,power=2,noise=0.05 --json"
+    )
+    report, (g, f) = strict(out), (abs(incident) ** 2, abs(via) ** 2)
+    snr = np.sum(f * g / (0.05 * f + 0.1 * (g + 0.05) / 2))
+    assert code == 0 and report["objective_value"] == pytest.approx(np.log2(1 + snr), 1e-3)
+    assert (report["format"], report["upper_bound"]) == (2, None)
+    assert_holds(report, "format-2.json")
+
+
+@pytest.mark.parametrize(
+    ("flags", "solver"),
+    [
+        ("", ij.SCA()),
+        ("--phase-bits 2", ij.Auto()),
+        ("--antennas 16 --users 8", ij.Auto()),
+        ("--antennas 16 --users 8 --time-limit 5", ij.SCA()),
+        ("--antennas 16 --users 8 --backend clarabel", ij.SCA(backend="clarabel")),
+    ],
+)
+def test_without_a_solver_it_takes_the_default_of_solve(run, monkeypatch, flags, solver):
+    def solve(problem, chosen, *_, **__):
+        assert chosen == solver
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("isacjax.cli.commands.solve.solve", solve)
+    assert run(f"solve {SMALL} {flags}")[0] == 130
+
+
+def test_a_baseline_that_is_compiled_gets_no_progress_and_no_time_limit(run, monkeypatch):
+    def solve(*_, progress, **__):
+        assert progress is None
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("isacjax.cli.commands.solve.solve", solve)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    command = f"solve {SMALL} --objective sum-rate --solver no-surface"
+    assert run(command)[0] == 130
+    assert "--time-limit: not for NoSurface" in run(f"{command} --time-limit 1")[2]

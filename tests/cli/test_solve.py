@@ -1,6 +1,5 @@
 import json
 import re
-import shlex
 import signal
 import sys
 from pathlib import Path
@@ -10,27 +9,11 @@ import numpy as np
 import pytest
 
 import isacjax as ij
-from isacjax.cli.main import main
 from isacjax.solvers import stepping
 from tests import oracle, reference
 from tests.io import writers
 
 MANUAL = Path(__file__).parents[2] / "docs" / "your-own-channels.md"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    writers.npz("case.npz", oracle.random_links() | writers.LIMITS)
-
-    def run(command):
-        try:
-            code = main(shlex.split(command))
-        except SystemExit as stop:
-            code = stop.code
-        return code, *capsys.readouterr()
-
-    return run
 
 
 def strict(text):

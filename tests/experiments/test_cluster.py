@@ -21,7 +21,6 @@ import distributed
 import psutil
 
 from isacjax.experiments import cluster
-from isacjax.experiments.toml_file import read_toml
 
 DRAWS = 20
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
@@ -93,6 +92,11 @@ def test_a_sweep_outlives_one_worker_and_ends_without_any(
     tmp_path, config, undisturbed, monkeypatch
 ):
     contact, out = tmp_path / "scheduler.json", tmp_path / "out"
+
+    # No worker can import this, so it must travel whole.
+    def own(key, elements, antennas, users):
+        return ij.paper_problem(key, elements, antennas, users)
+
     with concurrent.futures.ThreadPoolExecutor() as pool, contextlib.ExitStack() as stack:
         scheduler = ("dask", "scheduler", *LOOPBACK, "--port", 0, "--scheduler-file", contact)
         stack.enter_context(running(*scheduler))
@@ -100,7 +104,7 @@ def test_a_sweep_outlives_one_worker_and_ends_without_any(
         address = json.loads(contact.read_text())["address"]
         worker = ("dask", "worker", address, *LOOPBACK, "--no-nanny", "--nthreads", 2)
         worker += ("--local-directory", tmp_path)
-        table = pool.submit(ij.sweep, config, out, scheduler=address)
+        table = pool.submit(ij.sweep, config, out, scenario=own, scheduler=address)
         # Alone, each is sure to hold an unfinished solve when it dies.
         for _ in range(2):
             with running(*worker):
@@ -111,20 +115,8 @@ def test_a_sweep_outlives_one_worker_and_ends_without_any(
             table.result(timeout=60)
     before = pieces(out)
     assert 6 <= len(before) < len(undisturbed)
-    np.testing.assert_array_equal(ij.sweep(config, out).gain, undisturbed.gain)
+    np.testing.assert_array_equal(ij.sweep(config, out, scenario=own).gain, undisturbed.gain)
     assert before.items() <= pieces(out).items()
-
-
-def test_a_function_that_no_worker_can_import_travels_to_it(config, undisturbed):
-    users = 2
-
-    def own(key, elements, antennas):
-        return ij.paper_problem(key, elements, antennas, users)
-
-    data = read_toml(config) | {"draws": 2, "solvers": ["focused-surface"]}
-    del data["fixed"]["users"]
-    table = ij.sweep(data, scenario=own, workers=1)
-    np.testing.assert_array_equal(table.gain, undisturbed.gain[:2])
 
 
 def test_workers_that_stay_paused_end_the_sweep(config, monkeypatch):

@@ -38,8 +38,12 @@ def test_a_legacy_code_page_in_a_comment_is_harmless(tmp_path):
     assert read_toml(tmp_path / "a.toml") == {"draws": 2}
 
 
-def test_the_example_is_a_valid_sweep():
-    assert len(list(Plan(parse_config(read_toml(EXAMPLE))).tasks())) == 2 * 2 * 4 * 10
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [("sweep", 160), ("sum_rate_against_elements", 540), ("rate_against_crb", 50)],
+)
+def test_the_examples_are_valid_sweeps(name, rows):
+    assert len(list(Plan(parse_config(read_toml(EXAMPLE.with_stem(name)))).tasks())) == rows
 
 
 def test_arrays_and_ranges_stand_for_lists():

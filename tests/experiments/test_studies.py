@@ -270,3 +270,48 @@ def test_a_sweep_without_a_number_or_a_result_still_has_a_figure(swept, value):
     ((_, curves),) = drawn(PAPER | {"swept": swept}, lambda _: value)
     heights = [y for _, y in curves["default"]]
     np.testing.assert_array_equal(heights, [value] * len(swept.get("min_sinr", "1")))
+
+
+def test_each_baseline_gets_one_curve_and_no_surface_is_solved_once():
+    config = {
+        "draws": 2,
+        "solvers": ["auto", "random-phases", "no-surface"],
+        "swept": {"surface": ["passive", "lossy"], "elements": [4, 8]},
+    }
+    solved = []
+
+    def value(row):
+        solved.append(row["solver"])
+        return row["elements"] + (row["surface"] == "lossy")
+
+    ((ax, curves),) = drawn(config, value)
+    plain, lossy = [[4, 4], [8, 8]], [[4, 5], [8, 9]]
+    assert curves == {
+        "auto, passive": plain,
+        "auto, lossy": lossy,
+        "random-phases, passive": plain,
+        "no-surface": plain,
+    }
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("elements", "gain (W)")
+    assert [solved.count(name) for name in config["solvers"]] == [8, 8, 4]
+    ((_, curves),) = drawn(config | {"solvers": ["random-phases"]}, value)
+    assert curves == {"random-phases, passive": plain, "random-phases, lossy": lossy}
+
+
+def test_a_function_that_takes_the_surface_may_change_any_link_with_it():
+    config = {"draws": 1, "solvers": ["no-surface"], "swept": {"surface": ["near", "far"]}}
+    plan = runner.plan_of(config, lambda key, surface: oracle.random_problem(len(surface)))
+    assert len({own.name for own in plan.tasks()}) == 2
+
+
+def test_without_a_solver_each_problem_gets_the_default_of_solve(monkeypatch):
+    chosen = {}
+
+    def record(problem, solver, **_):
+        chosen[problem.objective is None] = solver
+        raise RuntimeError
+
+    monkeypatch.setattr(task, "solve", record)
+    table = ij.sweep(PAPER | {"swept": {"objective": ["gain", "sum-rate"]}})
+    assert chosen == {True: ij.SCA(), False: ij.Auto()}
+    assert list(table.solver) == ["default"] * 2

@@ -12,6 +12,7 @@ import isacjax as ij
 from isacjax.cli.main import main
 from isacjax.experiments import runner, task
 from isacjax.experiments.toml_file import read_toml
+from isacjax.solvers.methods.relaxation import Relaxation
 from tests import oracle
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -132,13 +133,13 @@ def test_an_error_is_recorded_counted_and_tried_again(tmp_path, monkeypatch, cap
 
 
 def test_a_solve_cut_short_by_ctrl_c_is_not_saved(tmp_path, monkeypatch):
-    original = ij.FocusedSurface.iterates
+    original = Relaxation.iterates
 
     def interrupted(*arguments):
         yield from original(*arguments)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(ij.FocusedSurface, "iterates", interrupted)
+    monkeypatch.setattr(Relaxation, "iterates", interrupted)
     with pytest.raises(KeyboardInterrupt):
         ij.sweep(SMALL | {"solvers": ["focused-surface"], "swept": {"power_dbm": [50]}}, tmp_path)
     assert not list((tmp_path / "pieces").iterdir())

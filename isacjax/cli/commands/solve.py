@@ -28,6 +28,7 @@ from isacjax.model.links import AXIS_NAMES
 from isacjax.model.problem import LIMITS, RANGES, Problem
 from isacjax.model.units import to_dbm
 from isacjax.solvers.base import Progress, Solver
+from isacjax.solvers.methods.auto import default_solver
 from isacjax.solvers.registry import SOLVERS, solver_named
 from isacjax.solvers.report import failure_reason
 from isacjax.solvers.solution import Solution
@@ -74,7 +75,16 @@ def run(arguments: argparse.Namespace) -> int:
     # Folded, so that the solver's random numbers are independent of the scenario's.
     key = None if arguments.seed is None else jax.random.fold_in(jax.random.key(arguments.seed), 1)
     started = time.perf_counter()
-    with _progress(solver) as progress, _ctrl_c(solver), contextlib.redirect_stdout(sys.stderr):
+    # A baseline hands its work to a compiled method for some problems only.
+    _, method, name, _ = solver.route(problem, key)
+    options.refuse(
+        arguments, ["time_limit"] * method.traceable, f"not for {name}, which is compiled"
+    )
+    with (
+        _progress(name, method) as progress,
+        _ctrl_c(method),
+        contextlib.redirect_stdout(sys.stderr),
+    ):
         solution = solve(
             problem,
             solver,
@@ -125,12 +135,13 @@ def _solver(arguments: argparse.Namespace, problem: Problem) -> Solver:
     """The solver, after refusing in the command line's own words what it would not honour."""
     settings = options.given(arguments, _SETTINGS)
     if arguments.solver is None:
-        plain = solver_named("sca")
+        # Only the solver that steps has a time limit or a back end.
+        plain = default_solver(problem, bool(options.given(arguments, ("time_limit", "backend"))))
         name = f"{type(plain).__name__}, this problem's default solver"
     else:
         plain, name = solver_named(arguments.solver), f"--solver {arguments.solver}"
     fields = {field.name for field in dataclasses.fields(plain)}
-    unused = [name for name in _SETTINGS if name not in fields] + ["time_limit"] * plain.traceable
+    unused = [name for name in _SETTINGS if name not in fields]
     unused += ["init"] * (not plain.takes_init)
     options.refuse(arguments, unused, f"not for {name}")
     refuse_extensions(name, problem, plain.extensions, "use --solver auto")
@@ -157,7 +168,7 @@ def _ctrl_c(solver: Solver) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _progress(solver: Solver) -> Iterator[Progress | None]:
+def _progress(name: str, solver: Solver) -> Iterator[Progress | None]:
     """A live line on a terminal, and the callback that feeds it if the solver takes one."""
     if not sys.stderr.isatty():
         yield None
@@ -165,7 +176,6 @@ def _progress(solver: Solver) -> Iterator[Progress | None]:
     from rich import progress
     from rich.console import Console
 
-    name = type(solver).__name__
     columns = progress.SpinnerColumn(), progress.TimeElapsedColumn(), "{task.description}"
     with progress.Progress(*columns, console=Console(stderr=True), transient=True) as line:
         # A process that Ctrl-C ends at once could not bring a hidden cursor back.
