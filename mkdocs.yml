@@ -43,6 +43,7 @@ nav:
       - Reproducing the paper: reproducing-the-paper.md
   - Past the paper:
       - Your own objective: objectives.md
+      - Sensing: sensing.md
       - Phase bits: phase-bits.md
       - Target regions: target-regions.md
       - Channel errors: channel-errors.md

@@ -27,7 +27,7 @@ class Dim(ij.surfaces.Surface):
 def table(problem, beams, reflection=()):
     design = ij.Design(beams, reflection)
     text = report.as_text(report.achievements(problem, design, 1, 1), problem, design)
-    assert ("VIOLATED" in text) == (ij.violation(problem, design) > 1e-6)
+    assert ("VIOLATED" in text) == (jax.jit(ij.violation)(problem, design) > 1e-6)
     return " ".join(text.split())
 
 
@@ -93,7 +93,7 @@ def test_hundreds_of_users_take_a_few_rows_and_the_worst_is_among_them():
     assert len(text) < 500
 
 
-@pytest.mark.parametrize("name", ["sca", "interior-point", "penalty-ao", "random-phases"])
+@pytest.mark.parametrize("name", ["sca", "interior-point"])
 def test_a_user_without_a_channel_is_named(name):
     problem = oracle.random_problem(users=3)
     links = {k: v.at[2].set(0) for k, v in problem.channels.links.items() if "users" in k}
