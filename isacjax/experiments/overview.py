@@ -33,20 +33,17 @@ def overview(plan: Plan, table: pd.DataFrame) -> Figure:
     numeric = [key for key in varied if pd.api.types.is_numeric_dtype(table[key])]
     x = next((key for key in (*numeric, *varied) if key != "objective"), "solver")
     others = [key for key in varied if key not in (x, "objective")]
-    table = _curves(plan, table, others)
+    table, x_label = _along(_curves(plan, table, others), x, plan.config.fixed.get("at_least"))
     options = swept.get("objective", [None])
     figure = Figure(figsize=(6.4, 4.8 * len(options)), layout="constrained")
     for index, (option, text) in enumerate(zip(options, cells(options), strict=True)):
         rows = table if option is None else table[table.objective == text]
         ax = figure.add_subplot(len(options), 1, index + 1)
         label = _named(option or nested(plan.config.fixed).get("objective", "gain"))
-        values = rows.objective_value
-        # A cost is maximised as its negative, and read as itself.
-        if values.max() < 0 and "rate" not in label:
-            values = -values
+        values = rows.objective_value * (-1 if _is_cost(label, rows.objective_value) else 1)
         rows = rows.assign(objective_value=values)
         plot.sweep(rows, x, "objective_value", ax)
-        ax.set(xlabel=_worded(x, plan), ylabel=label)
+        ax.set(xlabel=x_label, ylabel=label)
         means = values.groupby([rows.solver, rows[x]]).mean()
         if 0 < _WIDE * means.min() < means.max() and "rate" not in label:
             ax.set_yscale("log")
@@ -84,12 +81,19 @@ def _named(objective: Any) -> str:
     return " ".join(words) + (f" ({_UNITS[words[-1]]})" if words[-1] in _UNITS else "")
 
 
-def _worded(key: str, plan: Plan) -> str:
-    floor = plan.config.fixed.get("at_least")
+def _is_cost(name: str, values: pd.Series) -> bool:
+    """A cost is stated as its negative, and drawn as itself. A secrecy rate may be negative too."""
+    return pd.api.types.is_numeric_dtype(values) and values.max() < 0 and "rate" not in name
+
+
+def _along(table: pd.DataFrame, key: str, floor: Any) -> tuple[pd.DataFrame, str]:
+    """The table as it is drawn along this key, and the label of that axis."""
     if key.startswith("at_least.value") and floor:
         name, unit = _named(floor), key.removeprefix("at_least.value")
+        if not unit and _is_cost(name, table[key]):
+            return table.assign(**{key: -table[key]}), f"ceiling on the {name}"
         key = f"floor on the {name.partition(' (')[0] if unit else name}{unit}"
     for suffix, unit in _SUFFIXES.items():
         if key.endswith(suffix):
             key = key.removesuffix(suffix) + unit
-    return as_text(key.replace("_", " "))
+    return table, as_text(key.replace("_", " "))

@@ -264,6 +264,20 @@ def test_each_objective_gets_a_panel_and_a_cost_is_drawn_as_itself():
     assert (bottom.get_ylabel(), bottom.get_yscale()) == ("least power (W)", "log")
 
 
+@pytest.mark.parametrize(
+    ("floor", "key", "label", "place"),
+    [
+        ("least-power", "value", "ceiling on the least power (W)", 2),
+        ("gain", "value_dbm", "floor on the gain (dBm)", -2),
+    ],
+)
+def test_a_floor_on_a_cost_is_drawn_as_a_ceiling(floor, key, label, place):
+    config = changed(PAPER, fixed={"at_least": floor}, swept={f"at_least.{key}": [-2, -4]})
+    ((ax, curves),) = drawn(config, lambda _: 1)
+    assert ax.get_xlabel() == label
+    assert {x for x, _ in curves["default"]} == {place, 2 * place}
+
+
 @pytest.mark.parametrize("swept", [{}, {"objective": ["gain"]}, {"min_sinr": [[1, 2], [2, 1]]}])
 @pytest.mark.parametrize("value", [1.0, np.nan])
 def test_a_sweep_without_a_number_or_a_result_still_has_a_figure(swept, value):
