@@ -98,8 +98,13 @@ def iterate(
     x: Float[Array, " X"],
     barrier: float | Float[Array, ""],
     max_steps: int,
+    stop: Int[Array, ""] | None = None,
 ) -> Run:
-    """Run from (φ, x). A small first `barrier` keeps the path near that start."""
+    """Run from (φ, x). A small first `barrier` keeps the path near that start.
+
+    `stop` is a further limit on the steps, which unlike `max_steps` may be traced.
+    """
+    stop = jnp.minimum(max_steps, max_steps if stop is None else stop)
     c = surface.channels(phasors)
     values = program.values(c, x)
     goal = program.goal_mask(len(values))
@@ -122,7 +127,7 @@ def iterate(
         finished=no,
     )
     return jax.lax.while_loop(
-        lambda state: (state.run.steps < max_steps) & ~state.finished,
+        lambda state: (state.run.steps < stop) & ~state.finished,
         lambda state: _advance(program, surface, state),
         state,
     ).run

@@ -1,13 +1,15 @@
 """Run every start, and turn the best into an outcome in physical units. All in float64."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from isacjax.model.problem import Problem
+from isacjax.model.streams import own_sinr
 from isacjax.numerics.complex_math import unit_phasor
 from isacjax.solvers.base import Outcome, Request
 from isacjax.solvers.methods.interior_point.convention import conventional_beams
@@ -30,8 +32,18 @@ from isacjax.solvers.methods.interior_point.iteration import (
     iterate,
 )
 from isacjax.solvers.methods.interior_point.program import to_real
-from isacjax.solvers.methods.interior_point.starts import start_draws, start_from
-from isacjax.solvers.methods.interior_point.surface import Surface, to_phasors, to_reflection
+from isacjax.solvers.methods.interior_point.starts import (
+    Start,
+    start_draws,
+    start_for_gain,
+    start_for_objective,
+)
+from isacjax.solvers.methods.interior_point.surface import (
+    Phasors,
+    Surface,
+    to_phasors,
+    to_reflection,
+)
 from isacjax.solvers.methods.scaling import Scaled, scale
 from isacjax.solvers.solution import History
 from isacjax.solvers.status import CODES
@@ -41,6 +53,8 @@ _COLD_BARRIER, _CAREFUL_BARRIER, _WARM_BARRIER = 0.03, 2e-3, 1e-4
 _THRIFTY, _MOST_PASSES = 1e-3, 5
 # Two starts agree if their objectives differ by at most this share.
 _AGREEMENT = 0.01
+_STRICT = 0.5
+_HELD_STEPS = 120
 
 
 class Starts(NamedTuple):
@@ -96,23 +110,31 @@ def _best_run(
     surface, beams, for_gain = Surface.of(scaled), beam_count(problem), problem.objective is None
     draws = start_draws(scaled, beams, starts.most, request.key)
 
-    def start(index: Int[Array, ""] | int) -> tuple[Complex[Array, " N"], Complex[Array, "L M"]]:
-        return start_from(scaled, jax.tree.map(lambda leaf: leaf[index], draws), for_gain)
+    def start(index: Int[Array, ""] | int, wary: Bool[Array, ""] | bool) -> Start:
+        draw = jax.tree.map(lambda leaf: leaf[index], draws)
+        if for_gain:
+            return start_for_gain(scaled, draw, wary)
+        return start_for_objective(scaled, draw, index == 0)
 
-    reflection, typical = start(0)
+    reflection, typical = start(0, False)
     frame = Frame(power_share, surface.channels(to_phasors(reflection)), to_real(typical))
     program = formulate(problem, scaled, frame)
 
-    def run_from(index: Int[Array, ""] | int) -> Run:
-        reflection, x = start(index)
+    def run_from(index: Int[Array, ""] | int, wary: Bool[Array, ""] | bool) -> Run:
+        reflection, x = start(index, wary)
         barrier = jnp.asarray(_COLD_BARRIER if for_gain else _CAREFUL_BARRIER)
         if (init := request.init) is not None:
             given = unit_phasor(init.reflection), scaled.beams_of(init, beams - scaled.users)
             warm = jnp.asarray(index == 0)
             reflection, x = choose(warm, given, (reflection, x))
             barrier = jnp.where(warm, _WARM_BARRIER, barrier)
-        phasors = to_phasors(reflection)
-        run = iterate(program, surface, phasors, to_real(x), barrier, request.max_steps)
+        if for_gain or starts.most == 1:
+            phasors = to_phasors(reflection)
+            run = iterate(program, surface, phasors, to_real(x), barrier, request.max_steps)
+        else:
+            run = _run_with_users_held(
+                problem, scaled, frame, (reflection, x), barrier, request.max_steps, index > 0
+            )
         if problem.phase_bits is None:
             return run
         return search_grid(
@@ -126,7 +148,7 @@ def _best_run(
         )
 
     if starts.most == 1:
-        return frame, run_from(0)
+        return frame, run_from(0, False)
 
     # The count of starts so far, the best run, and the two best feasible objectives.
     Tally = tuple[Int[Array, ""], Run, Float[Array, " 2"]]
@@ -138,7 +160,9 @@ def _best_run(
 
     def keep_better(tally: Tally) -> Tally:
         index, kept, leaders = tally
-        run = run_from(index)
+        # So little gain, where the surface alone could give 1 / T, shows that the limits are strict.
+        strict = (index > 0) & (leaders[1] * scaled.targets < _STRICT)
+        run = run_from(index, strict | ((index >= starts.least) & (index % 4 >= 2)))
         reached = jnp.where(run.best.violation <= FEASIBLE, run.best.objective, -jnp.inf)
         second, first = jnp.clip(reached, *leaders), jnp.maximum(reached, leaders[1])
         kept = choose((index == 0) | run.best.beats(kept.best), run, kept)
@@ -146,9 +170,43 @@ def _best_run(
 
     # One after another: in lockstep, every start would take as long as the slowest.
     run_from = jax.jit(run_from)
-    blank = _zeros_like(jax.eval_shape(run_from, jnp.int32(0)))
+    blank = _zeros_like(jax.eval_shape(run_from, jnp.int32(0), jnp.array(False)))
     nothing = jnp.int32(0), blank, jnp.full(2, -jnp.inf)
     return frame, jax.lax.while_loop(in_doubt, keep_better, nothing)[1]
+
+
+def _run_with_users_held(
+    problem: Problem,
+    scaled: Scaled,
+    frame: Frame,
+    start: Start,
+    barrier: Float[Array, ""],
+    max_steps: int,
+    hold: Bool[Array, ""] | bool,
+) -> Run:
+    """If `hold`, first a few steps in which each SINR stays above 0 dB, or its value at the start.
+
+    A user whose beam fades early never returns, since the surface then turns to the others.
+    """
+    (reflection, beams), users, surface = start, scaled.users, Surface.of(scaled)
+    sinr = own_sinr(scaled.effective(reflection)[:users], beams, scaled.noise[:users])
+    floor = jnp.clip(sinr, 1e-6, 1)
+    hold &= (floor > scaled.min_sinr).any()
+    Stage = tuple[Int[Array, ""], Phasors, Float[Array, " X"], Run]
+
+    def solve_stage(stages_left: Int[Array, ""], phasors: Phasors, x: Float[Array, " X"]) -> Stage:
+        held = stages_left > 1
+        limits = dataclasses.replace(scaled, min_sinr=jnp.maximum(scaled.min_sinr, held * floor))
+        mu = jnp.where(held, _COLD_BARRIER, jnp.where(hold, _WARM_BARRIER, barrier))
+        stop = jnp.where(held, _HELD_STEPS, max_steps)
+        run = iterate(formulate(problem, limits, frame), surface, phasors, x, mu, max_steps, stop)
+        return stages_left - 1, run.best.point.phasors, run.best.point.x, run
+
+    # A loop, so that the iteration is compiled once.
+    solve_stage = jax.jit(solve_stage)
+    first = jnp.int32(1 + hold), to_phasors(reflection), to_real(beams)
+    stage = *first, _zeros_like(jax.eval_shape(solve_stage, *first)[3])
+    return jax.lax.while_loop(lambda s: s[0] > 0, lambda s: solve_stage(*s[:3]), stage)[3]
 
 
 def _best_run_in_fitting_unit(

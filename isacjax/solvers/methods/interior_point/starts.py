@@ -1,28 +1,38 @@
-"""Where each run begins. Start i is the same however many starts there are."""
+"""Where each run begins."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
-from isacjax.numerics.complex_math import abs2, nonzero, unit_phasor
+from isacjax.numerics.complex_math import abs2, nonzero, over, phasor, unit_phasor
 from isacjax.solvers.methods.interior_point.program import ridge_solve
 from isacjax.solvers.methods.scaling import Scaled
 
 _GOLDEN_TURN = (3 - 5**0.5) / 2
+# Starts go round these: the most radians by which a phase is scattered, and the steps that then
+# turn the surface to the users.
+_SCATTER = (0.8, 0.0, np.pi, np.pi)
+_SERVING_STEPS = (0, 60, 0, 60)
+_SERVING_RIDGE = 1e-2
+
+Start = tuple[Complex[Array, " N"], Complex[Array, "L M"]]
 
 
 class Draw(NamedTuple):
-    """The random numbers of one start, or of all along a leading axis."""
+    """What sets one start apart, or all along a leading axis."""
 
     rotation: Complex[Array, "*starts"]
     mix: Complex[Array, "*starts T"]
     noise: Complex[Array, "*starts L+1 M"]
+    scatter: Float[Array, "*starts"]
+    serving_steps: Int[Array, "*starts"]
 
 
 def start_draws(scaled: Scaled, beams: int, starts: int, key: PRNGKeyArray | None) -> Draw:
+    """Draw i is the same however many starts there are."""
     shape = (starts, 1 + scaled.targets + (scaled.antennas + 1) * beams)
     rotation: Any = np.exp(2j * np.pi * _GOLDEN_TURN * np.arange(starts))
     if key is None:
@@ -32,40 +42,85 @@ def start_draws(scaled: Scaled, beams: int, starts: int, key: PRNGKeyArray | Non
         numbers = jax.random.normal(key, shape, jnp.complex64).astype(complex)
         rotation = rotation * unit_phasor(numbers[0, 0])
     mix, noise = numbers[:, 1 : 1 + scaled.targets], numbers[:, 1 + scaled.targets :]
-    mix = mix / abs(mix) * (np.arange(starts) > 0)[:, None]
-    return Draw(*map(jnp.asarray, (rotation, mix, noise.reshape(starts, -1, beams))))
+    later = np.arange(starts) > 0
+    kinds = later * np.resize(_SCATTER, starts), np.resize(np.int32(_SERVING_STEPS), starts)
+    parts = rotation, mix / abs(mix) * later[:, None], noise.reshape(starts, -1, beams), *kinds
+    return Draw(*map(jnp.asarray, parts))
 
 
-def start_from(
-    scaled: Scaled, draw: Draw, for_gain: bool
-) -> tuple[Complex[Array, " N"], Complex[Array, "L M"]]:
+def start_for_gain(scaled: Scaled, draw: Draw, wary: Bool[Array, ""] | bool) -> Start:
     """The focused surface, rotated against the direct paths, and beams of unit power.
 
-    For the gain, each beam also leans on the targets by a random amount: which users' beams
-    carry the power to them is what tells local optima apart. For other objectives, which may be
-    steep in the interference, the beams stay close to zero forcing.
+    Each beam leans on the targets by a random amount: which users' beams carry the power to them
+    is what tells local optima apart. Under strict limits that leads nowhere, so a `wary` start
+    scatters the surface and keeps to zero forcing.
     """
-    reflection, noise = scaled.focused, draw.noise
+    reflection = _surface(scaled, draw, wary * draw.scatter)
+    rows, targets, noise = scaled.effective(reflection), scaled.rows("targets"), draw.noise
+    # Many targets together count for no more than one, beside the users.
+    weights = np.ones((len(rows), 1))
+    weights[targets] = scaled.targets**-0.5
+    wanted = jnp.eye(len(rows), noise.shape[1], dtype=complex)
+    ridge, jitter = _zero_forcing_settings(scaled)
+    beams = _unit(ridge_solve(rows * weights, wanted, jnp.where(wary, ridge, 0.1)))
+    toward = _unit(rows[targets].sum(0, keepdims=True).conj().T)
+    lean, jitter = jnp.where(wary, 0, 0.35), jnp.where(wary, jitter, 0.05)
+    return reflection, _unit(beams + lean * toward * noise[0] + jitter * noise[1:])
+
+
+def start_for_objective(scaled: Scaled, draw: Draw, first: Bool[Array, ""] | bool) -> Start:
+    """Beams of unit power close to zero forcing, since an objective may be steep in interference.
+
+    The `first` start has the focused surface, and sets the objective's unit. Others scatter it or
+    turn it to the users, and give them equal powers. Past an SINR of about 100 dB the iteration
+    makes little headway, so there the best of these starts is itself the result.
+    """
+    reflection, users = _surface(scaled, draw, draw.scatter), scaled.users
+    if first is not True and scaled.elements:
+        reflection = _turned_to_users(scaled, reflection, draw.serving_steps)
+    rows, noise = scaled.effective(reflection), draw.noise[1:]
+    count = len(rows) if len(rows) <= scaled.antennas else users
+    ridge, jitter = _zero_forcing_settings(scaled)
+    beams = ridge_solve(rows[:count], jnp.eye(count, noise.shape[1], dtype=complex), ridge)
+    equal = over(beams, jnp.sqrt(nonzero(abs2(beams).sum(0))))
+    beams = _unit(jnp.where(first, beams, equal))
+    return reflection, _unit(beams + jnp.where(first, 0.1 * jnp.sqrt(ridge), jitter) * noise)
+
+
+def _surface(scaled: Scaled, draw: Draw, scatter: Float[Array, ""]) -> Complex[Array, " N"]:
+    reflection = scaled.focused
     if scaled.targets > 1:
         # After the first start, the targets share the surface in other relative phases.
         targets = scaled.rows("targets")
         paths = scaled.paths(scaled.effective(reflection)[targets][-1].conj())
-        shared = (draw.mix @ paths[targets]).conj()
-        reflection = unit_phasor(shared + 1e-12 * reflection)
-    reflection *= draw.rotation
-    rows = scaled.effective(reflection)
-    count = len(rows) if len(rows) <= scaled.antennas or for_gain else scaled.users
-    wanted = jnp.eye(count, noise.shape[1], dtype=complex)
-    if for_gain:
-        # Many targets together count for no more than one, beside the users.
-        weights = np.ones((count, 1))
-        weights[scaled.rows("targets")] = scaled.targets**-0.5
-        beams = _unit(ridge_solve(rows * weights, wanted, 0.1))
-        toward = _unit(rows[scaled.rows("targets")].sum(0, keepdims=True).conj().T)
-        return reflection, _unit(beams + 0.35 * toward * noise[0] + 0.05 * noise[1:])
-    ridge: Float[Array, ""] = jnp.clip(scaled.noise[: scaled.users].sum(), 1e-8, 1)
-    beams = _unit(ridge_solve(rows[:count], wanted, ridge))
-    return reflection, _unit(beams + 0.1 * jnp.sqrt(ridge) * noise[1:])
+        reflection = unit_phasor((draw.mix @ paths[targets]).conj() + 1e-12 * reflection)
+    # A chirp of a random rate is as good as N random numbers, and takes no memory.
+    chirp = (draw.noise[0, 0].real * jnp.arange(1.0, scaled.elements + 1) ** 2) % 1
+    return reflection * draw.rotation * phasor(scatter * (2 * chirp - 1))
+
+
+def _turned_to_users(
+    scaled: Scaled, reflection: Complex[Array, " N"], steps: Int[Array, ""]
+) -> Complex[Array, " N"]:
+    """Climb the sum rate of zero forcing with equal powers, which leaves no user out."""
+    cascade, identity = scaled.cascade()[: scaled.users], jnp.eye(scaled.users, dtype=complex)
+
+    def climb(_: int, reflection: Complex[Array, " N"]) -> Complex[Array, " N"]:
+        rows = scaled.direct[: scaled.users] + cascade @ reflection
+        filters = ridge_solve(rows, identity, _SERVING_RIDGE)
+        errors = identity - rows @ filters
+        slope = over(filters, jnp.diagonal(errors).real) @ errors
+        pull = jnp.tensordot(slope.T, cascade, 2).conj()
+        return unit_phasor(pull + 2 * jnp.abs(pull).mean() * reflection)
+
+    return jax.lax.fori_loop(np.int32(0), steps, climb, reflection)
+
+
+def _zero_forcing_settings(scaled: Scaled) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The ridge, and how far the beams may stray while their interference stays under the noise."""
+    noise = jnp.minimum(scaled.noise[: scaled.users].sum(), 1)
+    ridge = jnp.maximum(noise, 1e-8)
+    return ridge, 0.1 * noise / jnp.sqrt(ridge)
 
 
 def _unit(beams: Complex[Array, "L M"]) -> Complex[Array, "L M"]:
