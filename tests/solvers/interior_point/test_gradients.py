@@ -1,3 +1,5 @@
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -66,6 +68,24 @@ def test_gradients_with_every_smooth_extension():
         constraints=ij.objectives.gain_floor(3.0),
     )
     assert_central_differences_agree(problem)
+
+
+def test_an_unfinished_solve_estimates_the_gradient():
+    @jax.jit
+    @functools.partial(jax.grad, has_aux=True)
+    def slopes(problem, init):
+        solution = ij.solve(problem, SOLVER, init, max_steps=2, throw=False)
+        return solution.gain, solution.status
+
+    problem = draw(3, power=0.5)
+    exact = results_and_gradient(problem, np.eye(4)[0])[1]
+    nearby = ij.solve(problem.replace(min_sinr=10.3), SOLVER).design
+    estimate, status = slopes(problem, nearby)
+    assert status == "max_steps"
+    assert estimate.power == pytest.approx(float(exact.power), rel=0.05, abs=0)
+    assert estimate.min_sinr.sum() == pytest.approx(float(exact.min_sinr.sum()), rel=0.1, abs=0)
+    error = np.linalg.norm(estimate.channels.bs_irs - exact.channels.bs_irs)
+    assert error < 0.1 * np.linalg.norm(exact.channels.bs_irs)
 
 
 def test_beams_follow_the_phase_convention():

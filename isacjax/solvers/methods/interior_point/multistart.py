@@ -160,7 +160,7 @@ def _best_run(
 
     def keep_better(tally: Tally) -> Tally:
         index, kept, leaders = tally
-        # So little gain, where the surface alone could give 1 / T, shows that the limits are strict.
+        # The surface alone could give a gain of about 1 / T. Far less shows strict limits.
         strict = (index > 0) & (leaders[1] * scaled.targets < _STRICT)
         run = run_from(index, strict | ((index >= starts.least) & (index % 4 >= 2)))
         reached = jnp.where(run.best.violation <= FEASIBLE, run.best.objective, -jnp.inf)

@@ -18,13 +18,14 @@ from isacjax.solvers.methods.interior_point.formulation import (
     objective_unit,
     with_power_share,
 )
-from isacjax.solvers.methods.interior_point.iteration import Point
+from isacjax.solvers.methods.interior_point.iteration import Candidate, Point, choose
 from isacjax.solvers.methods.interior_point.program import Program
 from isacjax.solvers.methods.interior_point.surface import Surface, to_reflection, turned
 from isacjax.solvers.methods.scaling import Scaled, scale
 
 # Directions in which the solution is arbitrary have no curvature. This stands in for it.
 _RIDGE = 1e-10
+_FITS = 4
 
 
 class Results(NamedTuple):
@@ -47,7 +48,7 @@ class _Unknowns(NamedTuple):
     t: Float[Array, ""]
 
 
-def pull_back(problem: Problem, frame: Frame, point: Point, cotangent: Results) -> Any:
+def pull_back(problem: Problem, frame: Frame, best: Candidate, cotangent: Results) -> Any:
     """The problem's cotangent. The objective's share needs only the envelope theorem."""
     inexact, others = eqx.partition(problem, eqx.is_inexact_array)
     own_objective = problem.objective is not None
@@ -57,6 +58,10 @@ def pull_back(problem: Problem, frame: Frame, point: Point, cotangent: Results) 
         problem = eqx.combine(inexact, others)
         scaled = with_power_share(scale(problem), frame.power_share)
         return _Parts(scaled, formulate(problem, scaled, frame), Surface.of(scaled))
+
+    _, program, surface = parts_of(inexact)
+    tunable = problem.phase_bits is None
+    point = _as_if_optimal(program, surface, best, tunable)
 
     def results(inexact: Problem, y: _Unknowns) -> Float[Array, ""]:
         """The inner product of the cotangent with what the design itself decides."""
@@ -69,9 +74,8 @@ def pull_back(problem: Problem, frame: Frame, point: Point, cotangent: Results) 
         return total + (cotangent.gain * least_gain(inexact, design) if own_objective else 0)
 
     solved = _Unknowns(jnp.zeros(problem.channels.elements), point.x, point.t)
-    _, program, surface = parts_of(inexact)
     on_unknowns = jax.grad(results, 1)(inexact, solved)
-    direction, weights = _adjoint(program, surface, point, on_unknowns, problem.phase_bits is None)
+    direction, weights = _adjoint(program, surface, point, on_unknowns, tunable)
 
     def total(inexact: Problem) -> Float[Array, ""]:
         scaled, program, surface = parts_of(inexact)
@@ -86,6 +90,35 @@ def pull_back(problem: Problem, frame: Frame, point: Point, cotangent: Results) 
         return results(inexact, solved) + through_solution + objective_weight * optimum
 
     return jax.grad(total)(inexact)
+
+
+def _as_if_optimal(program: Program, surface: Surface, best: Candidate, tunable: bool) -> Point:
+    """The point, if unfinished with the multipliers that bring it nearest the KKT conditions.
+
+    Its own may be anything: those of a feasible `init` have not taken a single step.
+    """
+    phasors, x = best.point.phasors, best.point.x
+    c = surface.channels(phasors)
+    values = program.values(c, x)
+    goal = program.goal_mask(len(values))
+    slacks = jnp.maximum(values - goal * best.objective, _RIDGE)
+    by_c, by_x = jax.jacrev(program.values, (0, 1))(c, x)
+    # Each phase has about 1 / N of the beams' curvature.
+    by_phase = tunable * phasors.shape[1] ** 0.5 * surface.jacobian(phasors)
+    misfit = by_x @ by_x.T + by_c @ (by_phase @ by_phase.T) @ by_c.T + jnp.diag(slacks**2)
+    misfit += _RIDGE * jnp.diag(jnp.diagonal(misfit))
+
+    def fit(_: int, z: Float[Array, " Q"]) -> Float[Array, " Q"]:
+        """Least squares with the goals' multipliers adding up to 1, without those that were < 0."""
+        kept = z > 0
+        z = jnp.linalg.solve(jnp.where(kept & kept[:, None], misfit, np.eye(len(z))), goal * kept)
+        z = jnp.maximum(z, 0)
+        return z / (goal @ z)
+
+    z = jax.lax.fori_loop(0, jnp.where(best.converged, 0, _FITS), fit, jnp.ones_like(values))
+    t = best.objective - z @ slacks
+    fitted = best.point._replace(c=c, t=t, slacks=slacks, multipliers=z + _RIDGE**2)
+    return choose(best.converged, best.point, fitted)
 
 
 def _adjoint(

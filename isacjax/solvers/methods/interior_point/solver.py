@@ -18,7 +18,7 @@ from isacjax.numerics.precision import in_float64, with_precision
 from isacjax.numerics.validation import whole_number
 from isacjax.solvers.base import Outcome, Request, Solver
 from isacjax.solvers.methods.interior_point.formulation import Frame, beam_count
-from isacjax.solvers.methods.interior_point.iteration import Point
+from isacjax.solvers.methods.interior_point.iteration import FEASIBLE, Candidate
 from isacjax.solvers.methods.interior_point.multistart import Starts, optimise
 from isacjax.solvers.methods.interior_point.sensitivity import Results, pull_back
 
@@ -37,7 +37,8 @@ class InteriorPoint(Solver):
 
     `solution.gain`, `solution.objective` and `solution.design` have reverse-mode derivatives in
     every array of the problem, by implicit differentiation. They are zero if the solve is
-    infeasible or did not converge. Beams are rotated so that each h_k·x_k, and the first
+    infeasible. If it is feasible but did not converge, they are estimates that take its design
+    for an optimum. Beams are rotated so that each h_k·x_k, and the first
     target's amplitude from the first radar beam, are real and positive.
 
     Args:
@@ -103,8 +104,8 @@ def _forward(
         outcome, frame, best = optimise(problem, Request(init, max_steps, key), starts)
         zero = jnp.zeros(())
         outcome = dataclasses.replace(outcome, gain_tangent=zero, objective_tangent=zero)
-        trusted = best.converged & has_valid_data(problem)
-        return with_precision(outcome, dtype), (frame, best.point, trusted)
+        trusted = (best.violation <= FEASIBLE) & has_valid_data(problem)
+        return with_precision(outcome, dtype), (frame, best, trusted)
 
     outcome, solved = run(problem, init, key)
     return outcome, (problem, *solved)
@@ -117,8 +118,10 @@ def _backward(
     dtype = saved[0].power.dtype
 
     @in_float64
-    def run(problem: Problem, frame: Frame, point: Point, trusted: Array, results: Results) -> Any:
-        gradient = pull_back(problem, frame, point, results)
+    def run(
+        problem: Problem, frame: Frame, best: Candidate, trusted: Array, results: Results
+    ) -> Any:
+        gradient = pull_back(problem, frame, best, results)
         return with_precision(jax.tree.map(lambda g: jnp.where(trusted, g, 0), gradient), dtype)
 
     results = Results(cotangent.design, cotangent.gain_tangent, cotangent.objective_tangent)
