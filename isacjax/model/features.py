@@ -32,7 +32,7 @@ def used_extensions(problem: Problem, apart_from: Collection[str] = ()) -> list[
         "lack of a surface": channels.elements == 0,
     }
     # The finer points of a function matter only to a method that takes functions.
-    if "objective" in apart_from:
+    if "objective" in apart_from or "constraints" in apart_from:
         used["least value"] = used["objective"] and not as_objective(problem.objective).is_smooth
         used["whole power budget"] = problem.spends_all_power
         if "use of the reflection" not in apart_from and channels.elements:

@@ -175,8 +175,10 @@ def test_the_least_rate_is_the_most_that_all_users_can_have():
     ],
 )
 def test_interior_point_names_what_it_cannot_honour(word, settings):
+    problem = problem_of(factors(), **settings)
     with pytest.raises(ValueError, match=f"InteriorPoint cannot honour.*{word}"):
-        ij.solve(problem_of(factors(), **settings), ij.InteriorPoint())
+        ij.solve(problem, ij.InteriorPoint())
+    assert not isinstance(ij.Auto().route(problem, None).method, ij.InteriorPoint)
 
 
 def test_methods_for_the_papers_links_name_the_others():
