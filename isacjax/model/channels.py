@@ -1,8 +1,11 @@
 """The links between base station, surface and receivers."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
@@ -19,11 +22,12 @@ from isacjax.model.links import (
 )
 from isacjax.model.surface import Passive, Reflection, Surface
 from isacjax.numerics.complex_math import abs2, gram
-from isacjax.numerics.linear import product
 from isacjax.numerics.validation import numeric, require, to_jax, unknown_word, whole_number
 
 # To be removed, with the two imports above, once nothing imports them from here.
 LINK_AXES = dict(list(LINKS.items())[:4])
+# In users × antennas × elements: enough work for a subcarrier to be taken on its own.
+_WORTH_A_PASS = 4096
 
 
 class Channels(eqx.Module):
@@ -170,6 +174,8 @@ class Channels(eqx.Module):
     ) -> EffectiveChannels:
         """Each receiver's channel through the surface, a passive one by default."""
         surface = Passive() if surface is None else surface
+        if self.subcarriers and self.users * self.antennas * self.elements >= _WORTH_A_PASS:
+            return self._subcarrier_by_subcarrier(reflection, surface)
         turned = {
             who: surface.act(reflection, via, who)
             for who in RECEIVERS
@@ -191,6 +197,17 @@ class Channels(eqx.Module):
                 )
         return EffectiveChannels(**rows, reflection=reflection, added_noise=added)
 
+    def _subcarrier_by_subcarrier(self, reflection: Reflection, surface: Surface) -> Any:
+        """What lies between the links and the rows then stays in the processor's cache."""
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def one(links: dict[str, Array]) -> EffectiveChannels:
+            narrow = object.__new__(Channels)
+            narrow.__dict__.update(self.__dict__ | dict.fromkeys(LINKS) | links, subcarriers=None)
+            return dataclasses.replace(narrow.effective(reflection, surface), reflection=None)
+
+        return dataclasses.replace(jax.lax.map(one, self.links), reflection=reflection)
+
     def _size(self, axis: str) -> int:
         for name in LINKS:
             if axis in LINKS[name] and (link := getattr(self, name)) is not None:
@@ -210,7 +227,7 @@ class Channels(eqx.Module):
         if not turned:
             return {}
         flat = [via.reshape(*self.carrier_shape, -1, self.elements) for via in turned.values()]
-        rows = product(jnp.concatenate(flat, -2), self.bs_irs)
+        rows = jnp.concatenate(flat, -2) @ self.bs_irs
         parts = jnp.split(rows, np.cumsum([via.shape[-2] for via in flat])[:-1], -2)
         return {
             who: part.reshape(*via.shape[:-1], -1)

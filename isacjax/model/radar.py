@@ -16,7 +16,7 @@ from isacjax.model.streams import Beams
 from isacjax.model.surface import Reflection
 from isacjax.numerics.closures import as_pytree, opened
 from isacjax.numerics.complex_math import adjoint, nonzero, over
-from isacjax.numerics.linear import inverse, product
+from isacjax.numerics.linear import inverse
 from isacjax.numerics.validation import (
     FINITE,
     POSITIVE,
@@ -171,17 +171,17 @@ def _inner_products(
         unit, noise = noise, noise * np.eye(receivers, dtype=noise.dtype)
     # In units of the noise, which keeps the squares within float32's range.
     beams = over(beams, jnp.sqrt(unit))
-    echoes = filtered = product(matrices, beams)
+    echoes = filtered = matrices @ beams
     if radar.clutter is not None or callable(radar.noise):
         disturbance = noise / unit
         if radar.clutter is not None:
             expected = (None, receivers, beams.shape[-2])
             clutter = _shaped("clutter", radar.clutter(reflection), beams, expected)
-            scattered = product(clutter, beams[..., None, :, :])
-            disturbance += product(scattered, adjoint(scattered)).sum(-3)
-        filtered = product(inverse(disturbance), echoes)
+            scattered = clutter @ beams[..., None, :, :]
+            disturbance += (scattered @ adjoint(scattered)).sum(-3)
+        filtered = inverse(disturbance) @ echoes
     echoes, filtered = (part.reshape(len(matrices), -1) for part in (echoes, filtered))
-    return product(filtered, adjoint(echoes)).real
+    return (filtered @ adjoint(echoes)).real
 
 
 def _response(radar: Radar, parameters: Array, reflection: Reflection, beams: Beams) -> Array:

@@ -17,7 +17,6 @@ from isacjax.model.functions import objectives_in
 from isacjax.model.problem import Problem
 from isacjax.model.streams import Beams
 from isacjax.numerics.complex_math import abs2, adjoint
-from isacjax.numerics.linear import product
 
 
 class Weights(NamedTuple):
@@ -76,10 +75,10 @@ def weigh(
         costs, directions = jnp.linalg.eigh(noise_cost.mT)
         costs = jnp.abs(costs[..., -problem.streams :]) + assumed[:, None] / carriers / watts
         users = jnp.sqrt(costs)[..., None] * adjoint(directions[..., -problem.streams :])
-        filtered = product(product(users, disturbance), adjoint(users))
+        filtered = (users @ disturbance) @ adjoint(users)
         prices = jnp.diagonal(filtered, 0, -2, -1).real.reshape(*beams.shape[:-2], -1)
     else:
-        heard = abs2(product(effective.users, beams))
+        heard = abs2(effective.users @ beams)
         watts = effective.user_noise + jnp.where(
             streams.ownership(*heard.shape[-2:]), 0, heard
         ).sum(-1)
@@ -89,7 +88,7 @@ def weigh(
     who, ceiling = effective.listeners, problem.max_leakage
     if not 0 < effective.count(who) <= problem.channels.antennas:
         return Weights(users, prices[..., :0], prices)
-    watts = effective.noise(who) + abs2(product(getattr(effective, who), beams)).sum(-1)
+    watts = effective.noise(who) + abs2(getattr(effective, who) @ beams).sum(-1)
     leaks = jnp.where(ceiling < np.inf, least_prices["max_leakage"], 0) / carriers
     costs = (leaks / jnp.minimum(ceiling, 1)).max(-1) + overheard / carriers
     worth = jnp.broadcast_to(leaks.sum(-1) + overheard / carriers, watts.shape)
@@ -99,7 +98,7 @@ def weigh(
 def steep_rows(effective: EffectiveChannels, weights: Weights) -> Complex[Array, "*F R L"]:
     """The users' and listeners' channels, weighted and stacked."""
     if effective.has_user_antennas:
-        rows = product(weights.users, effective.users)
+        rows = weights.users @ effective.users
         rows = rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])
     else:
         rows = weights.users[..., None] * effective.users

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from isacjax.model.effective import EffectiveChannels
 from isacjax.numerics.complex_math import abs2, adjoint, over
-from isacjax.numerics.linear import log_det, product
+from isacjax.numerics.linear import log_det
 
 Beams = Complex[Array, "*F L M"]
 
@@ -28,7 +28,7 @@ def stream_sinr(
     own = heard[..., : users * streams].reshape(*heard.shape[:-1], users, streams).sum(-1)
     # Summed, not subtracted from the total, which would lose a weak interference to rounding.
     others = ~ownership(users, heard.shape[-1], streams)
-    return own / (1 + product(heard, jnp.asarray(others.T, heard.dtype)))
+    return own / (1 + (heard @ jnp.asarray(others.T, heard.dtype)))
 
 
 def own_sinr(
@@ -42,7 +42,7 @@ def own_sinr(
 
 def received_power(rows: Complex[Array, "*F R L"], beamformers: Beams) -> Float[Array, " R"]:
     """The power of all beams and subcarriers together at each receiver."""
-    return over_subcarriers(abs2(product(rows, beamformers)).sum(-1))
+    return over_subcarriers(abs2(rows @ beamformers).sum(-1))
 
 
 def antenna_power(beamformers: Beams) -> Float[Array, " L"]:
@@ -59,11 +59,11 @@ def user_covariances(
 ) -> tuple[Complex[Array, "*F K A M"], Complex[Array, "*F K A A"]]:
     """At users with antennas: the amplitudes of their own streams, and noise plus interference."""
     *carriers, users, antennas, _ = effective.users.shape
-    heard = product(effective.users.reshape(*carriers, users * antennas, -1), beamformers)
+    heard = effective.users.reshape(*carriers, users * antennas, -1) @ beamformers
     heard = heard.reshape(*carriers, users, antennas, -1)
     own = ownership(users, heard.shape[-1], effective.streams)[:, None]
     others = jnp.where(own, 0, heard)
-    return jnp.where(own, heard, 0), effective.user_noise + product(others, adjoint(others))
+    return jnp.where(own, heard, 0), effective.user_noise + others @ adjoint(others)
 
 
 def user_nats(effective: EffectiveChannels, beamformers: Beams) -> Float[Array, " K"]:
@@ -71,7 +71,7 @@ def user_nats(effective: EffectiveChannels, beamformers: Beams) -> Float[Array, 
     if effective.has_user_antennas:
         own, disturbance = user_covariances(effective, beamformers)
         unit = effective.thermal_noise["users"][:, None, None]
-        both = over(jnp.stack([disturbance + product(own, adjoint(own)), disturbance]), unit)
+        both = over(jnp.stack([disturbance + own @ adjoint(own), disturbance]), unit)
         nats = jnp.subtract(*log_det(both))
     else:
         nats = jnp.log1p(own_sinr(effective.users, beamformers, effective.user_noise))
@@ -97,4 +97,4 @@ def _heard(
     rows: Complex[Array, "*F R L"], beamformers: Beams, noise: Float[Array, "*#F #R"]
 ) -> Float[Array, "*F R M"]:
     # Dividing by the noise first keeps squares and their derivatives within float32's range.
-    return abs2(over(product(rows, beamformers), jnp.sqrt(noise)[..., None]))
+    return abs2(over(rows @ beamformers, jnp.sqrt(noise)[..., None]))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from isacjax.model.surface import Reflection, Surface
 from isacjax.numerics.complex_math import abs2, gram, safe_sqrt
-from isacjax.numerics.linear import inverse, product
+from isacjax.numerics.linear import inverse
 from isacjax.numerics.validation import whole_number
 
 # N·g, the entries of a reflection. A step costs N·g² operations.
@@ -51,7 +51,7 @@ class BeyondDiagonal(Surface):
         self, reflection: Reflection, via: Complex[Array, "*F R A N"], receivers: str
     ) -> Complex[Array, "*F R A N"]:
         groups = via.reshape(-1, *reflection.shape[:2]).swapaxes(0, 1)
-        return product(groups, reflection).swapaxes(0, 1).reshape(via.shape)
+        return (groups @ reflection).swapaxes(0, 1).reshape(via.shape)
 
     def step_shape(self, elements: int) -> tuple[int, ...]:
         return self.shape(elements)
@@ -61,7 +61,7 @@ class BeyondDiagonal(Surface):
         skew = jax.lax.complex(step - step.mT, step + step.mT) / 8
         identity = np.eye(self.group_size, dtype=step.dtype)
         turn = 2 * inverse(identity - skew) - identity
-        return product(product(turn, reflection), turn.mT)
+        return (turn @ reflection) @ turn.mT
 
     def distances(self, reflection: Reflection) -> dict[str, Float[Array, "..."]]:
         return {

@@ -22,9 +22,7 @@ from isacjax.model.effective import EffectiveChannels
 from isacjax.model.problem import Problem
 from isacjax.model.streams import Beams
 from isacjax.numerics.complex_math import abs2, adjoint, nonzero
-from isacjax.numerics.linear import product, ridge_solve
-
-_OWN, _FLOOR, _TURN, _HEARD = 4.0, 0.03, 1.0, 1.0
+from isacjax.numerics.linear import ridge_solve
 
 
 class Point(NamedTuple):
@@ -83,21 +81,22 @@ def chart_at(
         if name == "antenna_power" or name.startswith("surface")
     )
     price = jnp.maximum(jnp.abs(slopes.power) + spent, through_users)
-    price = jnp.maximum(price, _FLOOR * weights.prices.sum() + 1e-6)
+    price = jnp.maximum(price, 0.03 * weights.prices.sum() + 1e-6)
     unit = jnp.sqrt(abs2(beams).sum() / price)
     weights = weights._replace(users=unit * weights.users, listeners=unit * weights.listeners)
     rows = steepness.steep_rows(effective, weights)
 
     # What is heard loudly, as a user's own signal is, may change in proportion to its size.
     groups = steepness.beam_groups(problem, beams.shape[-1])
-    loudness, power = (abs2(part) @ groups for part in (product(rows, point.beams), point.beams))
-    firmness = 2 * price * power.sum(-2, keepdims=True) + _OWN * weights.prices[..., None]
-    heard = _HEARD * jnp.sqrt(0.5 / price + loudness / nonzero(firmness))
+    loudness, power = (abs2(part) @ groups for part in (rows @ point.beams, point.beams))
+    firmness = 2 * price * power.sum(-2, keepdims=True) + 4 * weights.prices[..., None]
+    heard = jnp.sqrt(1 / price + 2 * loudness / nonzero(firmness))
 
     turn = None
     if movable is not None:
+        # An element curves the Lagrangian by about as much as its gradient pulls on it.
         pull = jnp.sqrt(abs2(slopes.reflection).sum() * abs2(point.reflection).sum())
-        turn = _TURN * movable * jnp.sqrt(problem.channels.elements / (pull + 1e-4 * price))
+        turn = movable * jnp.sqrt(problem.channels.elements / (pull + 1e-4 * price))
     whole = jax.lax.rsqrt(2 * price)
     return Chart(point, weights, rows, turn, whole, heard, whole * (not problem.spends_all_power))
 
@@ -116,11 +115,11 @@ def move(
 
     own, heard = jax.lax.complex(*chart.beams * own), jax.lax.complex(*chart.heard * heard)
     rows = steepness.steep_rows(effective, chart.weights)
-    heard += product(chart.rows - rows, anchor.beams)
+    heard += (chart.rows - rows) @ anchor.beams
     if rows.shape[-2] <= rows.shape[-1]:
-        change = own + product(adjoint(rows), ridge_solve(rows, heard - product(rows, own)))
+        change = own + (adjoint(rows) @ ridge_solve(rows, heard - rows @ own))
     else:
-        change = ridge_solve(adjoint(rows), own + product(adjoint(rows), heard))
+        change = ridge_solve(adjoint(rows), own + adjoint(rows) @ heard)
     beams = anchor.beams + change
     beams *= jax.lax.rsqrt(abs2(beams).sum())
     point = Point(beams, reflection, anchor.level + chart.level * level)

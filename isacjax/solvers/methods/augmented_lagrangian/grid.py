@@ -28,7 +28,7 @@ _ROTATIONS = np.array([0, 0, 1, -1, 2, -2, 3, -3, 4, 0, 0, 0, 0]) / 8
 _FIXED = np.array([0, 1, 1, 1, 1, 1, 1, 1, 1, 0.4, 0.7, 0.9, 1])
 _GRADUAL = 9
 # Failed single changes in a row after which the search ends, and the most rounds of a step.
-_PATIENCE, _ROUNDS = 16, 25
+_PATIENCE, _ROUNDS = 16, 50
 
 
 class _Search(NamedTuple):
@@ -75,7 +75,9 @@ def search_grid(problem: Problem, start: Start, tolerance: Any, run: Run) -> Run
         # The chart's anchor keeps the old channels, so the beams follow the change.
         visit = begin.visit._replace(point=begin.visit.point._replace(reflection=reflection))
         begin = begin._replace(visit=visit, movable=movable)
-        found = descend(problem, begin, jnp.maximum(tolerance, 1e-5), blank_run(begin, _ROUNDS)).best
+        found = descend(
+            problem, begin, jnp.maximum(tolerance, 1e-5), blank_run(begin, _ROUNDS)
+        ).best
         won = (share == 1) & ((found.lead_over(best) > 1e-5) | (step <= (skipped == 0)))
         best = choose(won, found, best)
 

@@ -22,9 +22,10 @@ from isacjax.solvers.methods.augmented_lagrangian.chart import (
     physical_beams,
 )
 
+# That of the soft minimum over the goals, as a multiple of ρ.
 _SHARPNESS = 4.0
 # A limit that does not bind may come to, so the chart counts this share of ρ as its price.
-_LEAST_PRICE = 0.3
+_LEAST_PRICE = 0.15
 
 
 class Prices(NamedTuple):

@@ -26,9 +26,12 @@ from isacjax.solvers.methods.augmented_lagrangian.lagrangian import (
 )
 
 FEASIBLE = 1e-7
-_EVALUATIONS, _FIRST_EVALUATIONS, _QUIETING_EVALUATIONS = 40, 20, 80
-_GROWTH, _SHRINK, _MOST_PENALTY = 2.0, 0.5, 1e6
-_INNER = 5e-3
+# The gradients of a round. Making it quiet at the listeners takes longer than one.
+_EVALUATIONS, _QUIETING_EVALUATIONS = 20, 80
+# A round's fall over the rise from its new prices: below the first, ρ grows; above the second, it
+# shrinks. A run that needs more than the most ρ has ended in an infeasible corner.
+_PRICES_LAG, _DESIGN_LAGS = 2.0, 20.0
+_LEAST_PENALTY, _MOST_PENALTY = 0.5, 1e6
 
 
 class Candidate(NamedTuple):
@@ -133,24 +136,29 @@ def descend(problem: Problem, start: Start, tolerance: Any, run: Run) -> Run:
             return value, slopes[0], Visit(*found, slopes[1])
 
         jitter = (index == 1) * start.jitter * jnp.sin(jnp.arange(size) ** 2.0) / size**0.5
-        first = jnp.where(start.leaning[-1] > 0, _QUIETING_EVALUATIONS, _FIRST_EVALUATIONS)
-        budget = jnp.where(index <= 1, 1 + index * first, _EVALUATIONS)
-        enough = _INNER * jnp.clip(state.residual, tolerance, 0.1) ** 1.5
+        quieting = (index == 1) & (start.leaning[-1] > 0)
+        budget = (index > 0) * jnp.where(quieting, _QUIETING_EVALUATIONS, _EVALUATIONS)
+        enough = 2e-3 * jnp.clip(state.residual, tolerance, 0.1) ** 1.5
         found = lbfgs.minimise(evaluate, jitter, anchor, state.memory, budget, enough)
 
         violation, residual, lost = _errors(found.extras, anchor.prices, penalty, aim)
         settled = (violation <= FEASIBLE) & (lost <= tolerance)
-        converged = settled & (index > 1) & ~hurried & (found.fall + found.promise <= tolerance)
+        still = found.fall + found.promise <= tolerance / 2
+        converged = settled & still & (index > 1) & ~hurried
         candidate = Candidate(found.extras, state.penalty, violation, converged)
         history = run.history.at[jnp.where(index > 0, steps - 1, max_steps)].set(
             history_row(problem, candidate), mode="drop"
         )
-        slow = (index > 1) & ~settled & (residual > _SHRINK * state.residual)
+        # A larger ρ hurries the prices and slows the design, so it follows whichever lags.
+        balance = found.fall / (_price_move(found.extras, anchor.prices, penalty) + 1e-300)
+        slow = ~settled & (residual > state.residual / 2) & (balance < _PRICES_LAG)
+        eager = (balance > _DESIGN_LAGS) & ~still & (state.penalty > _LEAST_PENALTY)
+        growth = jnp.where(index <= 1, 1, jnp.where(slow, 2, jnp.where(eager, 0.6, 1)))
         hopeless = (state.penalty > _MOST_PENALTY) | ~jnp.isfinite(violation)
         return _State(
             run=Run(_better(run.best, candidate, index == 0), steps, history),
             visit=_next_anchor(problem, found.extras, anchor.prices, index == 0),
-            penalty=jnp.where(slow, _GROWTH, 1) * state.penalty,
+            penalty=growth * state.penalty,
             residual=jnp.where(index == 0, 1, residual),
             memory=found.memory,
             round=index + 1,
@@ -182,6 +190,14 @@ def _errors(visit: Visit, before: Prices, penalty: Any, aim: Any) -> tuple[Array
         jnp.maximum(residual, spread),
         prices.margins @ jnp.abs(margins - aim) + spread,
     )
+
+
+def _price_move(visit: Visit, before: Prices, penalty: Any) -> Float[Array, ""]:
+    """How far the last change of the prices raises the Lagrangian."""
+    values, prices = in_units(visit.standing, visit.units), visit.prices
+    rho = penalty * stiffness(values.margins)
+    shift = ((prices.margins - before.margins) ** 2 / rho).sum()
+    return shift + (before.shares - prices.shares) @ (values.goals - values.goals.min())
 
 
 def _better(kept: Candidate, new: Candidate, first: Bool[Array, ""]) -> Candidate:

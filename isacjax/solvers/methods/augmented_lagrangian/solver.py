@@ -30,7 +30,7 @@ class AugmentedLagrangian(Solver):
     """The general solver: any links, surface, objective and limits, under jit, vmap and grad.
 
     It needs only values and gradients of the model, so time and memory grow in proportion to the
-    channels. A step is one round of up to 40 gradients, and `max_steps`, 200 by default, is for
+    channels. A step is one round of up to 20 gradients, and `max_steps`, 400 by default, is for
     each start. With `phase_bits`, a step is one setting of the surface.
 
     `solution.gain`, `solution.objective` and `solution.design` have reverse-mode derivatives in
@@ -49,7 +49,7 @@ class AugmentedLagrangian(Solver):
     most_starts: int | None = eqx.field(static=True)
     tolerance: float | None = eqx.field(static=True)
 
-    default_max_steps: ClassVar[int] = 200
+    default_max_steps: ClassVar[int] = 400
     traceable: ClassVar[bool] = True
     extensions: ClassVar[frozenset[str]] = FEATURES
     holds_surface: ClassVar[bool] = False

@@ -11,14 +11,14 @@ from isacjax.model.design import Design
 from isacjax.model.problem import Problem
 from isacjax.model.streams import Beams
 from isacjax.numerics.complex_math import abs2, adjoint, nonzero, phasor
-from isacjax.numerics.linear import product, ridge_solve
+from isacjax.numerics.linear import ridge_solve
 from isacjax.solvers.methods.augmented_lagrangian.chart import Point, level_of
 
 _GOLDEN_TURN = math.pi * (3 - 5**0.5)
 # In turn: how far the phases are scattered, in radians.
 _SCATTER = np.array([0, 0.5, math.pi])
-_QUIET, _QUIET_EVERY = 3.0, 4
-_LEAN, _FAIR, _SEED, _SERVE = 2.0, 1.0, 0.1, 1.0
+# Every so many starts, the first round also makes it quiet at the listeners, with this weight.
+_QUIET_EVERY, _QUIET = 4, 3.0
 
 
 def cold(
@@ -53,21 +53,19 @@ def cold(
     rows *= jax.lax.rsqrt(1 + 1e-14 * abs2(rows).sum(-1, keepdims=True))
     shape = (*channels.carrier_shape, channels.antennas, served + radar_beams)
     spread = _unit(phasor(2 * np.pi * _uniform(seed, 1, shape)))
-    lean = _SEED * (np.arange(shape[-1]) >= served) * spread + 1e-3 * spread
+    lean = 0.1 * (np.arange(shape[-1]) >= served) * spread + 1e-3 * spread
     if channels.targets:
         mix = phasor(2 * np.pi * _uniform(seed, 2, (channels.targets, shape[-1])))
         mix *= jnp.where(np.arange(shape[-1]) >= served, 1, _uniform(seed, 3, shape[-1:]))
-        toward = product(_unit(adjoint(effective.targets), -2), mix)
-        lean += _LEAN * _unit(toward + 0.1 * _unit(spread) * jnp.linalg.norm(toward))
+        toward = _unit(adjoint(effective.targets), -2) @ mix
+        lean += 2 * _unit(toward + 0.1 * _unit(spread) * jnp.linalg.norm(toward))
     wanted = jnp.broadcast_to(np.eye(served), (*shape[:-2], served, served))
-    solved = product(
-        adjoint(rows), ridge_solve(rows, jnp.concatenate([wanted, product(rows, lean)], -1))
-    )
-    serving = _SERVE * _unit(_unit(solved[..., :served], -2))
+    solved = adjoint(rows) @ ridge_solve(rows, jnp.concatenate([wanted, (rows @ lean)], -1))
+    serving = _unit(_unit(solved[..., :served], -2))
     padding = [(0, 0)] * (len(shape) - 1) + [(0, radar_beams)]
     beams = _unit(jnp.pad(serving, padding) + lean - solved[..., served:] + 1e-12 * spread)
 
-    fairness = jnp.where(index == 0, 1, -jnp.log(_uniform(seed, 4, (users,)))) * _FAIR / users
+    fairness = jnp.where(index == 0, 1, -jnp.log(_uniform(seed, 4, (users,)))) / users
     quiet = (index % _QUIET_EVERY == _QUIET_EVERY - 1) & (problem.max_leakage < np.inf).any()
     leaning = jnp.append(fairness * (problem.objective is not None), _QUIET * quiet)
     level = jnp.array(0.0 if problem.spends_all_power else 0.1, float)
