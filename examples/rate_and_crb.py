@@ -30,7 +30,10 @@ def main(quick: bool = False):
     limits = least * (1 + np.geomspace(0.01, 4, points))
 
     figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
-    for name, solver in {f"{side**2} elements": ij.Auto(), "no surface": ij.NoSurface()}.items():
+    solvers = {f"{side**2} elements": ij.Auto(), "no surface": ij.NoSurface()}
+    if quick:
+        del solvers["no surface"]  # Each one compiles for some seconds.
+    for name, solver in solvers.items():
         curve = []
         for limit in limits:
             within = ij.objectives.at_least(bound, -limit)
