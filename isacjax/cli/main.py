@@ -1,6 +1,7 @@
 """Parse the command line, run one subcommand, and turn users' mistakes into one-line errors."""
 
 import argparse
+import gc
 import importlib
 import io
 import os
@@ -27,6 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     if argv is None:
+        # Tracing makes many small objects, and each search for cycles would walk all of JAX.
+        gc.freeze()
+        gc.set_threshold(50_000)
         # The line of source that Python shows means nothing to the command's user.
         warnings.formatwarning = lambda message, *_, **__: f"isacjax: warning: {message}\n"
     try:

@@ -20,6 +20,7 @@ from typing import Any
 import jax
 import numpy as np
 
+import isacjax
 from isacjax.cli import options
 from isacjax.model import metrics
 from isacjax.model.bound import has_upper_bound, upper_bound
@@ -66,12 +67,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from isacjax.cli.main import INTERRUPTED
-    from isacjax.io import load_design, save
 
     _check_outputs(arguments)
     problem = options.problem_from(arguments)
     solver = _solver(arguments, problem)
-    init = None if arguments.init is None else load_design(arguments.init)
+    init = None if arguments.init is None else isacjax.load_design(arguments.init)
     # Folded, so that the solver's random numbers are independent of the scenario's.
     key = None if arguments.seed is None else jax.random.fold_in(jax.random.key(arguments.seed), 1)
     started = time.perf_counter()
@@ -98,7 +98,7 @@ def run(arguments: argparse.Namespace) -> int:
     seconds = time.perf_counter() - started
     try:
         if arguments.out is not None:
-            save(arguments.out, solution)
+            isacjax.save(arguments.out, solution)
     finally:
         # A full disk must not cost the table, nor a closed pipe the file.
         print(_as_json(solution, seconds) if arguments.json else _as_text(solution), flush=True)
@@ -113,6 +113,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
+    if arguments.out is None and arguments.plot is None:
+        return
     from isacjax.io.atomic import check_writable
     from isacjax.io.saving import check_destination
 
