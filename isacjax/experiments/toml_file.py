@@ -108,4 +108,6 @@ def _advice(line: str) -> str:
         reasons.append("a comment starts with #")
     if reasons:
         return f". In TOML, {'; '.join(dict.fromkeys(reasons))}. Write: {''.join(parts).strip()}"
+    if line.startswith("```"):
+        return "; delete the lines of ``` that Markdown puts around a config"
     return "; write a path with / or in 'single quotes'" if "\\" in line else ""

@@ -120,7 +120,7 @@ def _function(file: StoredFile | None, name: str, function: Any) -> DesignFuncti
         raise FileContentError(
             f"{file.path} was saved from a problem with its own {name} function, which no file "
             f"can hold. In Python, pass it again as {name}=..., or {name}=None to go without; "
-            "load_design needs neither"
+            "load_design needs neither. The command line has --objective and --at-least"
         )
     return None
 

@@ -22,7 +22,5 @@ def load(
         message = error.worded(spelt)
         lacking = [name for name in error.arguments if name in LINKS and name not in options]
         if "objective" not in values and any(LINKS[name][0] == "T" for name in lacking):
-            message += (
-                f"\nIf there is no target, give {spelt('objective', 'sum-rate')} or the like."
-            )
+            message += f"\nOr, without a target:\n  {spelt('objective', 'sum-rate')}"
         raise ValueError(message) from None

@@ -72,6 +72,8 @@ def test_every_link_and_declared_axis_has_a_flag(tmp_path):
         ("--surface beyond-diagonal,group-size=7", "must divide the 100 elements"),
         ("--surface lossy,offset=1,offset=2", "offset is given twice"),
         ("--surface lossy,name=1", "name is given twice"),
+        ("--surface lossy --time-limit 1", "SCA (for --time-limit) cannot honour"),
+        ("--surface lossy --starts 2", "--starts: not for Auto (the default of --solver)"),
         ("--subcarriers 4", "--subcarriers: only for channels from a file"),
         ("--surface lossy --solver sca", "surface (Lossy): use --solver auto"),
     ],
@@ -104,7 +106,7 @@ def test_a_file_without_a_target_is_solved_for_its_rate(run):
     links = {"bs_irs": incident[:, None], "irs_users": via[None], "bs_users": np.zeros((1, 1))}
     np.savez("a.npz", **links, power=1, min_sinr=0, user_noise=0.1)
     code, _, err = run("solve a.npz")
-    assert code == 2 and "If there is no target, give --objective sum-rate" in err
+    assert code == 2 and "without a target:\n  --objective sum-rate" in err
     code, out, _ = run(
         "solve a.npz --objective sum-rate --surface active,power=2,noise=0.05 --json"
     )

@@ -101,6 +101,7 @@ def test_a_mistake_is_named_before_anything_is_written(tmp_path, change, message
     [
         (None, "cannot read the config"),
         (b"", "draws is missing"),
+        (b"```toml\ndraws = 1\n```", "delete the lines of ```"),
         (b"draws = 1\nsolvers = [", "not valid TOML"),
         (b'[channels]\nfile = "C:\\Users\\a.mat"', "single quotes"),
         (b'solvers = [{label = "caf\xe9"}]', "solvers holds text that is not UTF-8"),

@@ -138,8 +138,10 @@ def _solver(arguments: argparse.Namespace, problem: Problem) -> Solver:
     settings = options.given(arguments, _SETTINGS)
     if arguments.solver is None:
         # Only the solver that steps has a time limit or a back end.
-        plain = default_solver(problem, bool(options.given(arguments, ("time_limit", "backend"))))
-        name = f"{type(plain).__name__}, this problem's default solver"
+        stepping = options.given(arguments, ("time_limit", "backend"))
+        plain = default_solver(problem, bool(stepping))
+        why = f"for {options.flag(min(stepping))}" if stepping else "the default of --solver"
+        name = f"{type(plain).__name__} ({why})"
     else:
         plain, name = solver_named(arguments.solver), f"--solver {arguments.solver}"
     fields = {field.name for field in dataclasses.fields(plain)}
