@@ -11,7 +11,9 @@ from isacjax.model.features import LINK_FEATURES, refuse_extensions
 from isacjax.model.metrics import has_valid_data
 from isacjax.model.problem import Problem, check_design
 from isacjax.numerics.complex_math import abs2, unit_phasor
+from isacjax.numerics.memory import require_memory, sizes_of
 from isacjax.numerics.precision import with_precision
+from isacjax.solvers.methods.sca.size import step_memory
 from isacjax.solvers.methods.scaling import scale
 
 
@@ -38,7 +40,7 @@ def sca_step(problem: Problem, design: Design) -> Design:
 
     Raises:
         ImportError: If the `learn` extra is not installed, or is broken.
-        ValueError: If the problem has an extension, or the design has the wrong shape.
+        ValueError: If `SCA` would refuse the problem, or the design has the wrong shape.
     """
     check_design(problem, design)
     advice = "differentiate isacjax.solve(problem, isacjax.Auto()) instead"
@@ -81,6 +83,8 @@ def _step(problem: Problem, design: Design) -> Design:
         # Recombining the radar beams for several receivers has no derivative, so keep them.
         columns = design.beamformers.shape[1] - scaled.users
         radar_beams = max(radar_beams, min(columns, scaled.antennas))
+    sizes = sizes_of(problem.channels)
+    require_memory("sca_step", step_memory("balanced", **sizes, radar_beams=radar_beams), **sizes)
     formulation = family.formulation(scaled, radar_beams)
     layer = layer_for(formulation, scaled.elements)
 

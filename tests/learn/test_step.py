@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 
 import isacjax as ij
+from isacjax.convex.formulation import as_complex
 from isacjax.learn.step import sca_step
 from isacjax.numerics.precision import with_precision
+from isacjax.solvers.methods.sca.families import FAMILIES, expansion, row_sizes
+from isacjax.solvers.methods.scaling import scale
 from tests import oracle
 
 pytest.importorskip("cvxpylayers")
@@ -64,6 +67,51 @@ def test_it_is_the_step_that_sca_takes():
     assert oracle.violation(problem, stepped) <= 1e-6
     np.testing.assert_allclose(stepped.beamformers, expected.beamformers, atol=1e-3)
     np.testing.assert_allclose(stepped.reflection, expected.reflection, atol=1e-3)
+
+
+def test_the_layer_agrees_with_the_public_one_of_cvxpylayers():
+    from cvxpylayers.jax import CvxpyLayer
+
+    from isacjax.convex.layer import layer_for
+
+    problem, design = member(1)
+    scaled, family = jax.device_get(quick_jit(scale)(problem)), FAMILIES["balanced"]
+    layer = layer_for(family.formulation(scaled, 1), 36)
+    sizes, beams = jax.device_get(
+        quick_jit(lambda s: (row_sizes(s), s.beams_of(design, 1)))(scaled)
+    )
+    program, at = layer.subproblem, expansion(scaled, sizes, beams, np.asarray(design.reflection))
+    push = 2 * family.regulariser_weight(36) * np.asarray(design.reflection)
+    values = program.values(program.table(at), scaled.cascade(), scaled.direct - at.rows, push)
+    public = CvxpyLayer(program.program, program.parameters, [program.unknowns, program.reflection])
+    weights = np.random.default_rng(0).normal(size=(2, 36))
+
+    def view(unknowns, parts):
+        moves = program.formulation.unpack(unknowns)["beams"]
+        return (weights * parts).sum() + moves.sum(), (moves, parts)
+
+    def ours(values):
+        unknowns, reflection, _ = layer(values)
+        return view(unknowns, jnp.stack([reflection.real, reflection.imag]))
+
+    def theirs(values):
+        exact = {"eps": 1e-11, "max_iters": 100_000, "mode": "dense"}
+        return view(*public(*values, solver_args=exact))
+
+    expected, (moves, parts) = jax.device_get(jax.grad(theirs, has_aux=True)(values))
+    stepped = batch((problem, design))[0][0][1]
+    np.testing.assert_allclose(stepped.reflection, np.exp(1j * np.arctan2(*parts[::-1])), atol=1e-4)
+    wanted = 10**0.5 * (beams + as_complex(moves))
+    np.testing.assert_allclose(stepped.beamformers[:, :4], wanted, atol=1e-4)
+    slopes, _ = quick_jit(jax.grad(ours, has_aux=True))(values)
+    for slope, wanted in zip(slopes, expected, strict=True):
+        assert np.linalg.norm(slope - wanted) < 1e-3 * np.linalg.norm(wanted)
+
+
+def test_a_table_too_large_for_memory_is_refused():
+    problem = oracle.random_problem(0, 16, 40, 32)
+    with pytest.raises(ValueError, match=r"sca_step would need.*size limit"):
+        sca_step(problem, oracle.random_design(problem))
 
 
 def test_bad_members_harm_no_other():

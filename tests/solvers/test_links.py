@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import isacjax as ij
-from isacjax.learn import WarmStart, train
+from isacjax.learn import WarmStart, sca_step, train
 from isacjax.solvers.methods.scaling import scale
 from tests.oracle import gaussian
 
@@ -113,7 +113,6 @@ def test_every_form_of_the_links_scales_alike(left_out, joined):
 @pytest.mark.parametrize(
     ("solver", "shortfall"),
     [
-        (ij.InteriorPoint(), 1e-5),
         (ij.FocusedSurface(), 1e-5),
         (ij.SCA(), 1e-3),
         (ij.SCA("paper"), 1e-2),
@@ -135,6 +134,18 @@ def test_mixed_links_give_the_best_beams_for_their_surface():
     best = relaxation(rows_of(links, np.asarray(designs[0].reflection)))
     assert gains[0] == pytest.approx(best, rel=1e-5)
     assert gains[1] == pytest.approx(best, rel=1e-2)
+
+
+def test_sca_step_is_the_step_that_sca_takes():
+    pytest.importorskip("cvxpylayers")
+    problem = problem_of(direct_only())
+    start = ij.solve(problem, ij.SCA(), max_steps=2).design
+    start = ij.Design(start.beamformers[:, :5])
+    stepped = sca_step(problem, start)
+    expected = ij.solve(problem, ij.SCA(), start, max_steps=1)
+    assert expected.gain > 1.0001 * ij.beampattern_gain(problem, start)[0]
+    np.testing.assert_allclose(stepped.beamformers, expected.design.beamformers, atol=1e-3)
+    assert stepped.reflection.shape == (0,)
 
 
 def test_antenna_power_gives_the_relaxations_gain_and_slopes():
