@@ -38,6 +38,22 @@ def test_interior_point_agrees_and_its_gradient_is_a_difference(problem, solutio
     assert slope == pytest.approx(float(high - low) / 0.02, rel=1e-3)
 
 
+def test_auto_finds_the_least_power_and_its_gradient(problem):
+    least = problem.replace(objective=ij.objectives.least_power())
+
+    @jax.jit
+    @jax.value_and_grad
+    def power(scale):
+        noises = {"user_noise": problem.user_noise, "target_noise": problem.target_noise}
+        noisier = least.replace(**{name: scale * noise for name, noise in noises.items()})
+        return jnp.abs(ij.solve(noisier, ij.Auto(), throw=False).objective)
+
+    # The least power is in proportion to the noise.
+    value, slope = power(1.0)
+    assert 0 < value < problem.power
+    assert slope == pytest.approx(float(value), rel=1e-2)
+
+
 def test_sca_step_stays_at_a_solution_and_has_a_gradient(problem, solution):
     @jax.jit
     @jax.value_and_grad
