@@ -58,6 +58,7 @@ def wmmse_minorant(
 
 def _parts(amplitudes: Amplitudes, noise: PerUser) -> tuple[Complex[Array, " K"], Array]:
     """z_kk and d_k. Taking the signal off the total would lose d_k near zero forcing."""
-    own = jnp.eye(*amplitudes.shape, dtype=bool)
+    users, beams = amplitudes.shape
+    own = jnp.eye(users, beams, dtype=bool)
     others = jnp.where(own, 0, abs2(amplitudes)).sum(1)
     return jnp.where(own, amplitudes, 0).sum(1), others + noise

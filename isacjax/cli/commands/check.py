@@ -90,13 +90,13 @@ def cases(problem: Problem, seed: int) -> Iterator[Case]:
         yield case(f"balanced: {role}", who, next(pair), next(pair), chosen, kind)
     yield case("balanced: power", "target", _power, balanced.power_minorant, beams, "minorant")
 
-    noise, rows = problem.user_noise, channels.effective(reflection).users
+    user_noise, rows = problem.user_noise, channels.effective(reflection).users
 
     def rate_case(label: str, bounded: Any, bound: Any, heard: Any, point: Any) -> Case:
         return (
             f"rate: {label}",
-            lambda x: bounded(heard(x), noise=noise).sum(),
-            lambda x, around: bound(heard(x), heard(around), noise=noise).sum(),
+            lambda x: bounded(heard(x), noise=user_noise).sum(),
+            lambda x, around: bound(heard(x), heard(around), noise=user_noise).sum(),
             point,
             "minorant",
         )
