@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from isacjax.model.problem import Problem
-from isacjax.model.streams import own_sinr
 from isacjax.numerics.complex_math import unit_phasor
 from isacjax.solvers.base import Outcome, Request
 from isacjax.solvers.methods.interior_point.convention import conventional_beams
@@ -34,9 +33,11 @@ from isacjax.solvers.methods.interior_point.iteration import (
 from isacjax.solvers.methods.interior_point.program import to_real
 from isacjax.solvers.methods.interior_point.starts import (
     Start,
+    serves_all,
     start_draws,
     start_for_gain,
     start_for_objective,
+    start_sinr,
 )
 from isacjax.solvers.methods.interior_point.surface import (
     Phasors,
@@ -188,10 +189,9 @@ def _run_with_users_held(
 
     A user whose beam fades early never returns, since the surface then turns to the others.
     """
-    (reflection, beams), users, surface = start, scaled.users, Surface.of(scaled)
-    sinr = own_sinr(scaled.effective(reflection)[:users], beams, scaled.noise[:users])
+    (reflection, beams), surface, sinr = start, Surface.of(scaled), start_sinr(scaled, start)
     floor = jnp.clip(sinr, 1e-6, 1)
-    hold &= (floor > scaled.min_sinr).any()
+    hold &= serves_all(sinr) & (floor > scaled.min_sinr).any()
     Stage = tuple[Int[Array, ""], Phasors, Float[Array, " X"], Run]
 
     def solve_stage(stages_left: Int[Array, ""], phasors: Phasors, x: Float[Array, " X"]) -> Stage:

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
+from isacjax.model.streams import own_sinr
 from isacjax.numerics.complex_math import abs2, nonzero, over, phasor, unit_phasor
+from isacjax.solvers.methods.interior_point.iteration import choose
 from isacjax.solvers.methods.interior_point.program import ridge_solve
 from isacjax.solvers.methods.scaling import Scaled
 
@@ -75,16 +77,35 @@ def start_for_objective(scaled: Scaled, draw: Draw, first: Bool[Array, ""] | boo
     turn it to the users, and give them equal powers. Past an SINR of about 100 dB the iteration
     makes little headway, so there the best of these starts is itself the result.
     """
-    reflection, users = _surface(scaled, draw, draw.scatter), scaled.users
-    if first is not True and scaled.elements:
-        reflection = _turned_to_users(scaled, reflection, draw.serving_steps)
-    rows, noise = scaled.effective(reflection), draw.noise[1:]
-    count = len(rows) if len(rows) <= scaled.antennas else users
     ridge, jitter = _zero_forcing_settings(scaled)
-    beams = ridge_solve(rows[:count], jnp.eye(count, noise.shape[1], dtype=complex), ridge)
-    equal = over(beams, jnp.sqrt(nonzero(abs2(beams).sum(0))))
-    beams = _unit(jnp.where(first, beams, equal))
-    return reflection, _unit(beams + jnp.where(first, 0.1 * jnp.sqrt(ridge), jitter) * noise)
+    users, noise = scaled.users, draw.noise[1:]
+
+    def zero_forcing(reflection: Complex[Array, " N"]) -> Complex[Array, "L M"]:
+        rows = scaled.effective(reflection)
+        count = len(rows) if len(rows) <= scaled.antennas else users
+        return ridge_solve(rows[:count], jnp.eye(count, noise.shape[1], dtype=complex), ridge)
+
+    focused = _surface(scaled, draw, jnp.zeros(()))
+    plain = focused, _unit(_unit(zero_forcing(focused)) + 0.1 * jnp.sqrt(ridge) * noise)
+    if first is True:
+        return plain
+    reflection = _surface(scaled, draw, draw.scatter)
+    if scaled.elements:
+        reflection = _turned_to_users(scaled, reflection, draw.serving_steps)
+    beams = zero_forcing(reflection)
+    beams = _unit(over(beams, jnp.sqrt(nonzero(abs2(beams).sum(0)))))
+    fair = reflection, _unit(beams + jitter * noise)
+    return choose(first | ~serves_all(start_sinr(scaled, fair)), plain, fair)
+
+
+def start_sinr(scaled: Scaled, start: Start) -> Float[Array, " K"]:
+    users = scaled.rows("users")
+    return own_sinr(scaled.effective(start[0])[users], start[1], scaled.noise[users])
+
+
+def serves_all(sinr: Float[Array, " K"]) -> Bool[Array, ""]:
+    """Whether it may pay to serve every user. Under 0 dB, the best designs leave some out."""
+    return sinr.mean() >= 1
 
 
 def _surface(scaled: Scaled, draw: Draw, scatter: Float[Array, ""]) -> Complex[Array, " N"]:
