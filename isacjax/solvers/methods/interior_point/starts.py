@@ -45,7 +45,7 @@ def start_draws(scaled: Scaled, beams: int, starts: int, key: PRNGKeyArray | Non
         rotation = rotation * unit_phasor(numbers[0, 0])
     mix, noise = numbers[:, 1 : 1 + scaled.targets], numbers[:, 1 + scaled.targets :]
     later = np.arange(starts) > 0
-    kinds = later * np.resize(_SCATTER, starts), np.resize(np.int32(_SERVING_STEPS), starts)
+    kinds = later * np.resize(_SCATTER, starts), np.resize(_SERVING_STEPS, starts).astype(np.int32)
     parts = rotation, mix / abs(mix) * later[:, None], noise.reshape(starts, -1, beams), *kinds
     return Draw(*map(jnp.asarray, parts))
 
