@@ -1,5 +1,5 @@
 site_name: isacjax
-site_description: Beam design for IRS-aided secure sensing and communication, in JAX
+site_description: Beams and reflecting surfaces for sensing and communication, in JAX
 theme:
   name: readthedocs
 use_directory_urls: false
@@ -24,30 +24,30 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Start:
-      - Getting started: index.md
-      - Conventions and units: conventions.md
-      - Choosing a solver: choosing-a-solver.md
-      - Statuses: statuses.md
-      - Command line: command-line.md
-      - Plots: plots.md
-  - Channels:
-      - Your own channels: your-own-channels.md
-      - Sionna and DeepMIMO: sionna-and-deepmimo.md
-      - Channels from geometry: geometry.md
-  - Research:
-      - The method: method.md
-      - Checking surrogates: checking-surrogates.md
-      - Gradients and learning: gradients-and-learning.md
-      - Sweeps: sweeps.md
-      - Reproducing the paper: reproducing-the-paper.md
-  - Past the paper:
-      - Your own objective: objectives.md
+  - Getting started: index.md
+  - State a problem:
+      - The system model: system-model.md
+      - Surfaces: surfaces.md
+      - Antennas and subcarriers: antennas-and-subcarriers.md
+      - Objectives and limits: objectives.md
       - Sensing: sensing.md
-      - Phase bits: phase-bits.md
-      - Target regions: target-regions.md
-      - Channel errors: channel-errors.md
-  - Reference:
+  - Get channels:
+      - From geometry: geometry.md
+      - From your files: your-own-channels.md
+      - From Sionna and DeepMIMO: sionna-and-deepmimo.md
+  - Solve it:
+      - Solvers: solvers.md
+      - Statuses: statuses.md
+      - Gradients and learning: gradients-and-learning.md
+  - Run a study:
+      - The command line: command-line.md
+      - Sweeps: sweeps.md
+      - Plots: plots.md
+  - Build on the paper:
+      - Its method: method.md
+      - Checking surrogates: checking-surrogates.md
+      - Reproducing it: reproducing-the-paper.md
+  - Look up or extend:
       - Performance: performance.md
       - Architecture: architecture.md
       - API: api.md

@@ -8,7 +8,7 @@ import isacjax as ij
 
 
 def main(quick: bool = False):
-    elements, samples = (9, 100) if quick else (100, 10_000)
+    elements, samples = (16, 100) if quick else (100, 10_000)
     problem = ij.paper_problem(jax.random.key(0), elements)
     channels = problem.channels
     radius = 0.01 * jnp.linalg.norm(channels.bs_users, axis=1)
@@ -16,8 +16,8 @@ def main(quick: bool = False):
     errors *= (radius / jnp.linalg.norm(errors, axis=2))[..., None]
 
     def least_sinr(error, design):
-        links = channels.bs_irs, channels.bs_users + error, channels.irs_users, channels.irs_targets
-        return ij.sinr(problem.replace(channels=ij.Channels(*links)), design).min()
+        wrong = channels.replace(bs_users=channels.bs_users + error)
+        return ij.sinr(problem.replace(channels=wrong), design).min()
 
     figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
     for name, posed in {"ordinary": problem, "robust": problem.replace(user_error=radius)}.items():

@@ -8,15 +8,12 @@ import isacjax as ij
 
 
 def main(quick: bool = False):
-    elements, draws, all_bits = (9, 2, [1]) if quick else (100, 10, [1, 2, 3, 4])
+    elements, draws, all_bits = (16, 2, [1]) if quick else (100, 10, [1, 2, 3, 4])
     keys = jax.random.split(jax.random.key(0), draws)
 
     def gains(bits):
-        def gain(key):
-            problem = ij.paper_problem(key, elements, phase_bits=bits)
-            return ij.solve(problem, ij.InteriorPoint()).gain
-
-        return jax.vmap(gain)(keys)
+        problems = [ij.paper_problem(key, elements, phase_bits=bits) for key in keys]
+        return np.array([ij.solve(problem, ij.InteriorPoint()).gain for problem in problems])
 
     continuous = gains(None)
     figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")

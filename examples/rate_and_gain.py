@@ -8,13 +8,13 @@ import isacjax as ij
 
 
 def main(quick: bool = False):
-    elements, points, starts = (9, 3, 1) if quick else (100, 20, 8)
+    elements, points = (16, 2) if quick else (100, 20)
     problem = ij.paper_problem(jax.random.key(0), elements, min_sinr=0, max_leakage=np.inf)
 
     def best_rate(floor):
-        objective = ij.objectives.sum_rate(problem.user_noise)
+        objective = ij.objectives.sum_rate()
         floored = problem.replace(objective=objective, constraints=ij.objectives.gain_floor(floor))
-        solution = ij.solve(floored, ij.InteriorPoint(starts), throw=False)
+        solution = ij.solve(floored, throw=False)
         return solution.gain, solution.objective, solution.feasible
 
     bound = ij.upper_bound(problem)

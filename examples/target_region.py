@@ -20,8 +20,7 @@ def main(quick: bool = False):
     figure, panels = plt.subplots(1, 2, figsize=(11, 4.2), sharey=True, layout="constrained")
     aims = {"the centre": TargetRegion(surface, *CENTRE), "the region": region}
     for ax, (name, aim) in zip(panels, aims.items(), strict=True):
-        channels = ij.Channels(links.bs_irs, links.bs_users, links.irs_users, aim.irs_targets)
-        problem = ij.Problem(channels)
+        problem = ij.Problem(links.replace(irs_targets=aim.irs_targets))
         solution = ij.solve(problem, ij.InteriorPoint())
         worst = region.worst_case(problem, solution.design)
         print(
