@@ -29,7 +29,7 @@ _tangent.def_abstract_eval(lambda tangent: tangent)
 ad.deflinear2(_tangent, lambda cotangent, _: [cotangent])
 _tangent.def_impl(_refuse)
 mlir.register_lowering(_tangent, _refuse)
-batching.primitive_batchers[_tangent] = _refuse
+batching.defvectorized(_tangent)  # grad of vmap batches a tangent before it transposes it.
 
 _once: Any = jax.custom_jvp(lambda value: value)
 _never: Any = jax.custom_jvp(lambda value: value)
