@@ -135,7 +135,7 @@ def _reach(objective: Objective, effective: EffectiveChannels, beams: Beams) -> 
     arrays = beams.mT, *(getattr(effective, name) for name in names)
     values, pull_back = jax.vjp(terms, *arrays)
 
-    def reach(index: Array) -> Float[Array, ""]:
+    def reach(index: Array) -> Any:
         slopes = pull_back((np.arange(len(values)) == index).astype(values.dtype))
         return sum(
             jnp.abs((slope * array).real.sum(-1)).sum() / 4

@@ -100,7 +100,7 @@ def safe_sinr_ratio(
     disturbance = σ² + (‖h X₋ₖ‖ + ε‖X₋ₖ‖_F)².
     """
     heard, sent = abs2(rows @ beams) / noise[:, None], abs2(beams).sum(0)
-    own, error = jnp.eye(*heard.shape), error * jax.lax.rsqrt(noise)
+    own, error = jnp.eye(len(heard), len(sent)), error * jax.lax.rsqrt(noise)
     signal, interference = (heard * own).sum(1), (heard * (1 - own)).sum(1)
     slip, spill = (error * safe_sqrt(share @ sent) for share in (own, 1 - own))
     # The kink of ‖h X₋ₖ‖ at zero is rounded off, to the safe side.

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -62,12 +62,20 @@ class Solver(eqx.Module):
 
 
 class Route(NamedTuple):
-    """A problem, the method for it, the name for the solution, and a design to hand the method."""
+    """What `solve` is to run.
+
+    Attributes:
+        name: What the solution calls its solver.
+        init: A design to hand the method.
+        fallback: What to try if that finds nothing feasible. A traced solve cannot look, and so
+            does without.
+    """
 
     problem: Problem
     method: Solver
     name: str
     init: Design | None = None
+    fallback: Any = None
 
 
 class Planner(Solver):

@@ -27,7 +27,7 @@ from isacjax.numerics.compiling import quick_jit
 from isacjax.numerics.derivatives import first_in_reverse_only
 from isacjax.numerics.precision import feasibility_tolerance, in_float64, with_precision
 from isacjax.numerics.validation import is_traced, random_key, require, require_type, whole_number
-from isacjax.solvers.base import Outcome, Progress, Request, Solver
+from isacjax.solvers.base import Outcome, Progress, Request, Route, Solver
 from isacjax.solvers.methods.auto import default_solver
 from isacjax.solvers.report import failure_message
 from isacjax.solvers.solution import NoFeasibleDesignError, Solution
@@ -81,17 +81,12 @@ def solve(
     _check_fit(problem, solver, request, traced)
     _warn_of_other_noise(problem)
 
-    problem, method, name, given = solver.route(problem, request.key)
-    request = request._replace(
-        init=given or request.init, max_steps=request.max_steps or method.default_max_steps
-    )
-    with one_blas_thread():
-        run = _run_compiled if method.traceable else _run_on_host
-        solution = run(problem, method, request, name)
-    solution = dataclasses.replace(solution, problem=problem)
-
+    route = solver.route(problem, request.key)
+    problem, solution = route.problem, _follow(route, request)
     if is_traced(solution):
         return _guarded(solution) if throw else solution
+    if route.fallback is not None and solution.status == "no_feasible_design":
+        solution = min(solution, _follow(route.fallback, request), key=lambda s: s.violation)
     solution = _trimmed(solution)
     if throw and not np.isfinite(solution.objective + solution.violation):
         _explain_failure(problem, solution.design)
@@ -100,6 +95,15 @@ def solve(
             raise NoFeasibleDesignError(solution.status.message, solution)
         raise NoFeasibleDesignError(failure_message(problem, solution.design), solution)
     return solution
+
+
+def _follow(route: Route, request: Request) -> Solution:
+    steps = request.max_steps or route.method.default_max_steps
+    request = request._replace(init=route.init or request.init, max_steps=steps)
+    with one_blas_thread():
+        run = _run_compiled if route.method.traceable else _run_on_host
+        solution = run(route.problem, route.method, request, route.name)
+    return dataclasses.replace(solution, problem=route.problem)
 
 
 def _checked_request(

@@ -14,11 +14,11 @@ from isacjax.solvers.methods.interior_point import InteriorPoint
 from isacjax.solvers.methods.sca import SCA
 
 # In antennas × (receivers + beams), which is half the order of a dense Newton system.
-_MOST_FOR_NEWTON, _MOST_FOR_SCA = 128, 200
+_MOST_FOR_NEWTON, _MOST_FOR_RESCUE, _MOST_FOR_SCA = 128, 200, 200
 # In receivers × antennas × elements. Past it, SCA takes over ten seconds.
 _LARGEST_CASCADE_FOR_SCA = 32_768
-# In operations of one gradient. Larger problems have fewer poor optima, and dearer starts.
-_SMALL, _LARGE = 30_000, 1_000_000
+# The least and most starts, up to so many operations in a gradient.
+_STARTS = {100_000: (6, 24), 1_000_000: (4, 8), math.inf: (2, 3)}
 
 
 class Auto(Planner):
@@ -26,15 +26,21 @@ class Auto(Planner):
 
     It is `InteriorPoint` for the gain on small systems that that solver takes, and otherwise
     `AugmentedLagrangian`. Either gets further starts while the first ones disagree or end
-    infeasible. Both are pure JAX, so it works under jit, vmap and grad.
+    infeasible. Both are pure JAX, so it works under jit, vmap and grad. Outside those, a small
+    system on which `AugmentedLagrangian` finds nothing feasible goes to `InteriorPoint` too, whose
+    Newton steps can find the deep nulls that a strict limit on leakage may need.
     """
 
     traceable: ClassVar[bool] = True
     extensions: ClassVar[frozenset[str]] = FEATURES
 
     def route(self, problem: Problem, key: PRNGKeyArray | None) -> Route:
-        method = _method(problem)
-        return Route(problem, method, f"Auto({type(method).__name__})")
+        order, taken = _order(problem), not used_extensions(problem, InteriorPoint.extensions)
+        newton = Route(problem, InteriorPoint(4, most_starts=32), "Auto(InteriorPoint)")
+        if taken and order <= _MOST_FOR_NEWTON and problem.objective is None:
+            return newton
+        rescue = newton if taken and order <= _MOST_FOR_RESCUE else None
+        return Route(problem, _general(problem), "Auto(AugmentedLagrangian)", fallback=rescue)
 
 
 def default_solver(problem: Problem, stepping: bool = False, traced: bool = False) -> Solver:
@@ -51,21 +57,15 @@ def default_solver(problem: Problem, stepping: bool = False, traced: bool = Fals
     return SCA() if stepping or (quick and not traced and not used_extensions(problem)) else Auto()
 
 
-def _method(problem: Problem) -> Solver:
-    for_newton = InteriorPoint.extensions - {"objective"}
-    if _order(problem) <= _MOST_FOR_NEWTON and not used_extensions(problem, for_newton):
-        return InteriorPoint(4, most_starts=32)
-    channels = problem.channels
+def _general(problem: Problem) -> AugmentedLagrangian:
+    channels, shape = problem.channels, problem.reflection_shape
     rows = (
         channels.users * (channels.user_antennas or 1) + channels.targets + channels.eavesdroppers
     )
-    turning = math.prod(problem.reflection_shape) * problem.reflection_shape[-1] ** (
-        not problem.surface.diagonal
-    )
     work = (channels.subcarriers or 1) * rows * channels.antennas * (channels.elements + rows)
-    starts, most = (
-        (6, 24) if work + turning < _SMALL else (4, 8) if work + turning < _LARGE else (2, 3)
-    )
+    if not problem.surface.diagonal:
+        work += math.prod(shape) * shape[-1]
+    starts, most = next(starts for limit, starts in _STARTS.items() if work < limit)
     return AugmentedLagrangian(starts, most_starts=most)
 
 

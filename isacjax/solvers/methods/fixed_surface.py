@@ -44,7 +44,7 @@ class _SurfaceFirst(Planner):
 
     def route(self, problem: Problem, key: PRNGKeyArray | None) -> Route:
         convex = not used_extensions(problem, Relaxation.extensions)
-        method = Relaxation() if convex else BeamsAlone(4, most_starts=12)
+        method = Relaxation() if convex else BeamsAlone(4, most_starts=12, tolerance=None)
         problem = self.restate(problem)
         with jax.enable_x64(True):
             reflection = self.choose(with_precision(problem, np.float64), key)

@@ -38,10 +38,10 @@ class Relaxation(SteppingSolver):
 
         assert request.init is not None
         scaled, reflection = jax.device_get((scaled, request.init.reflection))
-        limits = (np.asarray(part) for part in (scaled.noise, scaled.min_sinr, scaled.max_leakage))
+        noise, floor, ceiling = map(np.asarray, (scaled.noise, scaled.min_sinr, scaled.max_leakage))
         solved = False
         rows = np.asarray(scaled.effective(reflection))
-        for beams, optimal in sdr.optimal_beams(rows, *limits, eavesdroppers=scaled.eavesdroppers):
+        for beams, optimal in sdr.optimal_beams(rows, noise, floor, ceiling, scaled.eavesdroppers):
             yield Iterate(beams, reflection)
             solved |= optimal
         return "converged" if solved else "backend_failed"

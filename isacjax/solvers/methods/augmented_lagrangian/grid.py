@@ -70,7 +70,7 @@ def search_grid(problem: Problem, start: Start, tolerance: Any, run: Run) -> Run
         up, ranks = promise[0] >= promise[1], _ranks(-promise.max(0))
         changed = ~rounding & ((ranks == 0) | ((ranks < search.batch) & (promise.max(0) > 0)))
         reflection = jnp.where(movable > 0, reflection, rounded)
-        reflection = jnp.where(changed, jnp.where(up, *neighbours), reflection)
+        reflection = jnp.where(changed, jnp.where(up, neighbours[0], neighbours[1]), reflection)
 
         # The chart's anchor keeps the old channels, so the beams follow the change.
         visit = begin.visit._replace(point=begin.visit.point._replace(reflection=reflection))

@@ -1,4 +1,4 @@
-"""Run the starts, polish the best, and turn it into an outcome. All in float64."""
+"""Run the starts, and polish the best. All in float64."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from isacjax.model import goals
 from isacjax.model.bound import focused_phases
 from isacjax.model.problem import Problem
-from isacjax.numerics.choice import choose
+from isacjax.numerics.choice import choose, zeros_like_shapes
 from isacjax.solvers.base import Request
 from isacjax.solvers.methods.augmented_lagrangian import starts
 from isacjax.solvers.methods.augmented_lagrangian.grid import search_grid
@@ -40,7 +40,7 @@ class Settings(NamedTuple):
 
 class _Starts(NamedTuple):
     kept: Run
-    count: Int[Array, ""]
+    tried: Int[Array, ""]
     agreeing: Int[Array, ""]
     polishing: Bool[Array, ""]
     done: Bool[Array, ""]
@@ -70,7 +70,7 @@ def optimise(problem: Problem, request: Request, settings: Settings) -> Run:
 
     def another(state: _Starts) -> _Starts:
         kept, polishing = state.kept, state.polishing
-        begin = start(state.count)
+        begin = start(state.tried)
         run = blank_run(begin, request.max_steps)
         tolerance: Float[Array, ""] | float = settings.tolerance
         if polishes:
@@ -78,7 +78,7 @@ def optimise(problem: Problem, request: Request, settings: Settings) -> Run:
             tolerance = jnp.where(polishing, tolerance, _ROUGH)
         run = (search_grid if on_grid else descend)(problem, begin, tolerance, run)
 
-        lead, count = run.best.lead_over(kept.best), state.count + 1
+        lead, count = run.best.lead_over(kept.best), state.tried + 1
         # A tie goes to the earlier start, so that nearby problems get nearby designs.
         wins = (count == 1) | polishing | (lead > _ROUGH)
         kept = choose(wins, run, kept)
@@ -89,7 +89,6 @@ def optimise(problem: Problem, request: Request, settings: Settings) -> Run:
         return _Starts(kept, count, agreeing, polish, polishing | (enough & ~polish))
 
     zero, no = jnp.int32(0), jnp.array(False)
-    shapes = jax.eval_shape(lambda index: blank_run(start(index), request.max_steps), zero)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    blank = zeros_like_shapes(jax.eval_shape(lambda: blank_run(start(zero), request.max_steps)))
     blank = blank._replace(best=blank.best._replace(violation=jnp.array(np.inf, float)))
     return jax.lax.while_loop(lambda s: ~s.done, another, _Starts(blank, zero, zero, no, no)).kept

@@ -133,7 +133,7 @@ def descend(problem: Problem, start: Start, tolerance: Any, run: Run) -> Run:
 
         def evaluate(step: Array) -> tuple[Array, Array, Visit]:
             (value, found), slopes = jax.value_and_grad(value_of, (0, 1), True)(step, probes)
-            return value, slopes[0], Visit(*found, slopes[1])
+            return value, slopes[0], Visit._make((*found, slopes[1]))
 
         jitter = (index == 1) * start.jitter * jnp.sin(jnp.arange(size) ** 2.0) / size**0.5
         quieting = (index == 1) & (start.leaning[-1] > 0)

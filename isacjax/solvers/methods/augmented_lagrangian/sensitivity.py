@@ -51,7 +51,7 @@ def pull_back(problem: Problem, best: Candidate, design: Any, gain: Any, objecti
         values = assess(eqx.combine(data, rest), chart, here, probes)[2]
         return objective * worth_of_goal(problem, visit) * priced(visit, values)
 
-    def results(data: Problem, step: Array) -> Float[Array, ""]:
+    def results(data: Problem, step: Array) -> Any:
         """The inner product of the cotangents with what the design itself decides."""
         changed = eqx.combine(data, rest)
         found: Design = design_of(changed, *move(changed, chart, step, probes))
