@@ -40,7 +40,8 @@ def opened(function: Callable[..., Any], *samples: Any) -> Callable[..., Array]:
         # A loop that starts from float32 constants can only be traced as its author runs it.
         closed = trace(function, *samples)
     leaves, structure = jax.tree.flatten(function)
-    return _Opened(closed.consts, leaves, _Code(structure, str(closed.jaxpr), closed.jaxpr))
+    paths = tuple(path for path, _ in jax.tree.leaves_with_path(samples))
+    return _Opened(closed.consts, leaves, _Code(structure, paths, str(closed.jaxpr), closed.jaxpr))
 
 
 class PlainFunction(eqx.Module):
@@ -80,6 +81,7 @@ class _Code:
     """Equal for two traces of one function that differ only in the values of its arrays."""
 
     function: Any
+    paths: tuple[Any, ...]
     text: str
     jaxpr: Jaxpr = dataclasses.field(compare=False)
 
@@ -91,4 +93,6 @@ class _Opened(eqx.Module):
 
     def __call__(self, *arguments: Any) -> Array:
         replay = widened(ClosedJaxpr(self.code.jaxpr, self.constants))
-        return replay(*self.leaves, *jax.tree.leaves(arguments))[0]
+        # By path, since a solver may pass entries that the samples did not have.
+        given = dict(jax.tree.leaves_with_path(arguments))
+        return replay(*self.leaves, *(given[path] for path in self.code.paths))[0]

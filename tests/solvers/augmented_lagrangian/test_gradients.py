@@ -65,7 +65,7 @@ def test_an_unfinished_solve_in_float32_gives_an_estimate():
         assert solution.status == "max_steps"
         assert value.dtype == slope.dtype == np.float32
     prices = ij.solve(ij.paper_problem(jax.random.key(0), 16), ij.InteriorPoint()).shadow_prices
-    assert slope == pytest.approx(prices.power / np.log(10), rel=0.2)
+    assert float(slope) == pytest.approx(float(prices.power) / np.log(10), rel=0.2)
 
 
 @pytest.mark.parametrize("solver", [SOLVER, ij.InteriorPoint(starts=1)])

@@ -58,7 +58,7 @@ def test_water_is_filled_over_antennas_and_subcarriers(seed, noise):
 @few
 @given(seed=seeds)
 def test_the_angles_bound_is_that_of_liu(seed):
-    antennas, receivers, angle, floor = np.arange(4) - 1.5, np.arange(6) - 2.5, 0.3, 150.0
+    antennas, receivers, angle, floor = np.arange(4) - 1.5, np.arange(12) - 5.5, 0.3, 150.0
     user = gaussian(np.random.default_rng(seed), 4)
     user *= 1.5 / np.linalg.norm(user)
     toward = np.exp(1j * np.pi * antennas * np.sin(angle))
@@ -77,7 +77,7 @@ def point_echo(parameters, reflection):
     def steering(size):
         return jnp.exp(1j * np.pi * (np.arange(size) - (size - 1) / 2) * jnp.sin(parameters[0]))
 
-    return (parameters[1] + 1j * parameters[2]) * jnp.outer(steering(6), steering(4))
+    return (parameters[1] + 1j * parameters[2]) * jnp.outer(steering(12), steering(4))
 
 
 @few

@@ -75,11 +75,9 @@ def chart_at(
     weights = steepness.weigh(problem, effective, beams, slopes.noise, least_prices)
     # The curvature in a direction that no receiver hears is twice the price of power.
     through_users = jnp.abs((slopes.noise * effective.user_noise.conj()).real.sum())
-    spent = sum(
-        price.sum()
-        for name, price in least_prices.items()
-        if name == "antenna_power" or name.startswith("surface")
-    )
+    # Limits that push back hide a part of each slope, but not of the curvature.
+    loads = sum(prices.sum() for name, prices in least_prices.items() if name.startswith("surface"))
+    spent = loads + jnp.sum(least_prices.get("antenna_power", 0))
     price = jnp.maximum(jnp.abs(slopes.power) + spent, through_users)
     price = jnp.maximum(price, 0.03 * weights.prices.sum() + 1e-6)
     unit = jnp.sqrt(abs2(beams).sum() / price)
@@ -96,7 +94,7 @@ def chart_at(
     if movable is not None:
         # An element curves the Lagrangian by about as much as its gradient pulls on it.
         pull = jnp.sqrt(abs2(slopes.reflection).sum() * abs2(point.reflection).sum())
-        turn = movable * jnp.sqrt(problem.channels.elements / (pull + 1e-4 * price))
+        turn = movable * jnp.sqrt(problem.channels.elements / (pull + 2 * loads + 1e-4 * price))
     whole = jax.lax.rsqrt(2 * price)
     return Chart(point, weights, rows, turn, whole, heard, whole * (not problem.spends_all_power))
 

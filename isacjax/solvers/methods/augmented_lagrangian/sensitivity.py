@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from isacjax.model.design import Design
 from isacjax.model.metrics import least_gain
 from isacjax.model.problem import Problem
+from isacjax.numerics.choice import choose
 from isacjax.solvers.methods.augmented_lagrangian.chart import move
 from isacjax.solvers.methods.augmented_lagrangian.lagrangian import (
     assess,
@@ -25,8 +26,15 @@ from isacjax.solvers.methods.augmented_lagrangian.lagrangian import (
     merit,
 )
 from isacjax.solvers.methods.augmented_lagrangian.results import design_of, priced, worth_of_goal
-from isacjax.solvers.methods.augmented_lagrangian.rounds import Candidate
+from isacjax.solvers.methods.augmented_lagrangian.rounds import (
+    Candidate,
+    Start,
+    blank_run,
+    descend,
+    resumed,
+)
 
+_POLISH_TOLERANCE, _POLISH_STEPS = 1e-9, 200
 _STIFF = 1e5
 # Directions in which the solution is arbitrary have no curvature, and this stands in for it. Short
 # of convergence, only the directions that are firmly curved can be trusted.
@@ -36,13 +44,16 @@ _ACCURACY, _MOST_PRODUCTS = 1e-6, 3000
 
 def pull_back(problem: Problem, best: Candidate, design: Any, gain: Any, objective: Any) -> Any:
     """The problem's cotangent, from those of the results. A cotangent that is None is zero."""
-    visit, channels = best.visit, problem.channels
+    channels = problem.channels
     if problem.objective is None and gain is not None:
         objective, gain = gain + (0 if objective is None else objective), None
     movable = None
     if channels.elements:
         shape = problem.surface.step_shape(channels.elements)
         movable = jnp.full(shape, float(problem.phase_bits is None))
+    if design is not None or gain is not None:
+        best = _polished(problem, best, movable)
+    visit = best.visit
     chart = chart_around(problem, visit, 1.0, movable)
     probes, here = jax.tree.map(jnp.zeros_like, visit.slopes), jnp.zeros(chart.size)
     data, rest = eqx.partition(problem, eqx.is_inexact_array)
@@ -75,6 +86,16 @@ def pull_back(problem: Problem, best: Candidate, design: Any, gain: Any, objecti
         parts.append(lambda data: results(data, here))
         parts.append(lambda data: -jax.jvp(lambda u: stiffened(data, u), (here,), (response,))[1])
     return jax.grad(lambda data: sum((part(data) for part in parts), jnp.zeros(())))(data)
+
+
+def _polished(problem: Problem, best: Candidate, movable: Array | None) -> Candidate:
+    """A design is only as exact as the root of the tolerance, and its derivative less so."""
+    still = jnp.zeros(problem.channels.users + 1)
+    start = resumed(best, Start(best.visit, best.penalty, still, jnp.zeros(()), movable))
+    run = blank_run(start, _POLISH_STEPS)
+    run = run._replace(steps=jnp.where(best.converged, run.steps, _POLISH_STEPS))
+    found = descend(problem, start, _POLISH_TOLERANCE, run).best
+    return choose(best.converged & found.feasible, found._replace(converged=best.converged), best)
 
 
 def _solve(times: Callable[[Array], Array], right: Float[Array, " n"]) -> Float[Array, " n"]:
