@@ -5,13 +5,12 @@ optimality conditions, in which a stiff penalty stands for the limits that bind.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from isacjax.model.design import Design
 from isacjax.model.metrics import least_gain
@@ -39,7 +38,7 @@ _STIFF = 1e5
 # Directions in which the solution is arbitrary have no curvature, and this stands in for it. Short
 # of convergence, only the directions that are firmly curved can be trusted.
 _RIDGE, _ROUGH_RIDGE = 1e-6, 1e-2
-_ACCURACY, _MOST_PRODUCTS = 1e-6, 3000
+_ACCURACY, _MOST_PRODUCTS = 1e-6, 5000
 
 
 def pull_back(problem: Problem, best: Candidate, design: Any, gain: Any, objective: Any) -> Any:
@@ -82,7 +81,7 @@ def pull_back(problem: Problem, best: Candidate, design: Any, gain: Any, objecti
     if design is not None or gain is not None:
         curve = jax.linearize(lambda step: jax.grad(stiffened, 1)(data, step), here)[1]
         ridge = jnp.where(best.converged, _RIDGE, _ROUGH_RIDGE)
-        response = _solve(lambda v: curve(v) + ridge * v, jax.grad(results, 1)(data, here))
+        response = _solve(curve, jax.grad(results, 1)(data, here), ridge)
         parts.append(lambda data: results(data, here))
         parts.append(lambda data: -jax.jvp(lambda u: stiffened(data, u), (here,), (response,))[1])
     return jax.grad(lambda data: sum((part(data) for part in parts), jnp.zeros(())))(data)
@@ -98,20 +97,32 @@ def _polished(problem: Problem, best: Candidate, movable: Array | None) -> Candi
     return choose(best.converged & found.feasible, found._replace(converged=best.converged), best)
 
 
-def _solve(times: Callable[[Array], Array], right: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Conjugate gradients. Unlike JAX's own, it stops where the curvature is not positive."""
+class _Descent(NamedTuple):
+    solution: Float[Array, " n"]
+    residual: Float[Array, " n"]
+    direction: Float[Array, " n"]
+    ridge: Float[Array, ""]
+    products: Int[Array, ""]
 
-    def going(state: Any) -> Array:
-        return (state[3] > _ACCURACY**2 * (right @ right)) & (state[4] < _MOST_PRODUCTS)
 
-    def step(state: Any) -> Any:
-        solution, residual, direction, size, count = state
-        pushed = times(direction)
-        curvature = direction @ pushed
-        length = jnp.where(curvature > 0, size / curvature, 0)
-        residual -= length * pushed
-        smaller = jnp.where(curvature > 0, residual @ residual, 0)
-        solution += length * direction
-        return solution, residual, residual + smaller / size * direction, smaller, count + 1
+def _solve(curve: Callable[[Array], Array], right: Float[Array, " n"], ridge: Array) -> Array:
+    """Conjugate gradients on curve + ridge, begun anew with more ridge if that is not convex."""
 
-    return jax.lax.while_loop(going, step, (0 * right, right, right, right @ right, np.int32(0)))[0]
+    def going(state: _Descent) -> Array:
+        rough = state.residual @ state.residual > _ACCURACY**2 * (right @ right)
+        return rough & (state.products < _MOST_PRODUCTS)
+
+    def step(state: _Descent) -> _Descent:
+        solution, residual, direction, ridge, products = state
+        pushed = curve(direction) + ridge * direction
+        size, curvature = residual @ residual, direction @ pushed
+        solution, residual = (
+            solution + size / curvature * direction,
+            residual - size / curvature * pushed,
+        )
+        onward = solution, residual, residual + residual @ residual / size * direction, ridge
+        convex = curvature > ridge / 2 * (direction @ direction)
+        return _Descent(*choose(convex, onward, (0 * right, right, right, 4 * ridge)), products + 1)
+
+    first = _Descent(0 * right, right, right, ridge, jnp.int32(0))
+    return jax.lax.while_loop(going, step, first).solution
