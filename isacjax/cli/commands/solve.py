@@ -76,7 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
     key = None if arguments.seed is None else jax.random.fold_in(jax.random.key(arguments.seed), 1)
     started = time.perf_counter()
     # A baseline hands its work to a compiled method for some problems only.
-    _, method, name, _ = solver.route(problem, key)
+    _, method, name, *_ = solver.route(problem, key)
     options.refuse(
         arguments, ["time_limit"] * method.traceable, f"not for {name}, which is compiled"
     )
