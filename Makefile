@@ -19,7 +19,7 @@ test: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 bench: .venv/.dev
-	$(BIN)/python -m benchmarks.solvers
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict

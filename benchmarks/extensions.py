@@ -9,7 +9,7 @@ from benchmarks.common import begin, draws, heading, row, timed
 from benchmarks.ipopt import Ipopt
 from isacjax.scenarios import TargetRegion, planar_array
 
-SOLVER = ij.InteriorPoint()
+SOLVER = ij.Auto()
 
 
 def solve_all(problems: list[ij.Problem]) -> tuple[list[ij.Solution], float]:
@@ -26,7 +26,7 @@ def gains(solutions: list[ij.Solution]) -> np.ndarray:
 
 
 def sum_rate(count: int = 10, starts: int = 4) -> None:
-    problems = draws(count, min_sinr=0, max_leakage=np.inf, objective=ij.objectives.sum_rate(1e-12))
+    problems = draws(count, min_sinr=0, max_leakage=np.inf, objective=ij.objectives.sum_rate())
     solutions, seconds = solve_all(problems)
     shares, peer_seconds = [], []
     for problem, solution in zip(problems, solutions, strict=True):

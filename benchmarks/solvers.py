@@ -1,30 +1,28 @@
-"""Both solvers beside IPOPT on the same draws: gain, time, compile time, steps and memory."""
+"""The paper's problem, beside IPOPT on the same draws: gain, time, steps and memory."""
 
-import itertools
-import multiprocessing
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import isacjax as ij
-from benchmarks.common import begin, draws, heading, row, timed
+from benchmarks.common import begin, draws, heading, in_fresh_process, peak_megabytes, row, timed
 from isacjax.solvers.registry import solver_named
 
 PEER = "IPOPT, one start"
 SOLVERS = {
     "InteriorPoint(starts=1)": ("interior-point", {"starts": 1}),
     "InteriorPoint()": ("interior-point", {}),
+    "Auto()": ("auto", {}),
     "SCA()": ("sca", {"backend": "clarabel"}),
 }
-# N: how many draws, and whether the peer runs.
-SIZES = {36: (20, True), 100: (30, True), 576: (9, True), 1024: (5, False), 10_000: (3, False)}
+# N: how many draws, and who runs on them. At N = 10,000, SCA needs minutes for one.
+SIZES = {
+    100: (20, [PEER, *SOLVERS]),
+    576: (5, [PEER, *SOLVERS]),
+    10_000: (3, ["InteriorPoint(starts=1)", "Auto()"]),
+}
 BATCH = 200
-# SCA needs minutes for a surface this large, so it gets one draw, timed with its set-up.
-SLOW_FROM = 10_000
 
 
 class Measured(NamedTuple):
@@ -38,8 +36,6 @@ class Measured(NamedTuple):
 
 
 def measure(name: str, elements: int) -> Measured:
-    """Run in a process of its own, so that compile time and peak memory are this solver's."""
-    jax.config.update("jax_enable_x64", True)
     problems, results = draws(SIZES[elements][0], elements), []
     if name == PEER:
         from benchmarks.ipopt import Ipopt
@@ -50,16 +46,12 @@ def measure(name: str, elements: int) -> Measured:
             results.append((peer.design(found), seconds, peer.steps))
     else:
         solver = solver_named(SOLVERS[name][0], **SOLVERS[name][1])
-        once = not solver.traceable and elements >= SLOW_FROM
-        problems = problems[:1] if once else problems
-        first = np.nan if once else timed(ij.solve, problems[0], solver, throw=False)[1]
+        first = timed(ij.solve, problems[0], solver, throw=False)[1]
         for problem in problems:
             solution, seconds = timed(ij.solve, problem, solver, throw=False)
             results.append((solution.design, seconds, int(solution.steps)))
         set_up = first - results[0][1]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+    peak = peak_megabytes()
     designs, times, steps = zip(*results, strict=True)
     shares = [
         (ij.violation(p, d) <= 1e-6) * ij.beampattern_gain(p, d)[0] / ij.upper_bound(p)
@@ -68,30 +60,22 @@ def measure(name: str, elements: int) -> Measured:
     return Measured(np.array(shares), np.array(times), np.array(steps), set_up, peak)
 
 
-def in_fresh_process(name: str, elements: int) -> Measured:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, name, elements).result()
-
-
-def compare(sizes: list[int]) -> None:
+def compare() -> None:
     heading(
         *("N", "solver", "feasible", "gain / bound", "gain / best", "time (ms)"),
         *("IPOPT's time / this", "set-up (s)", "steps", "peak memory (MB)"),
     )
-    for elements in sizes:
-        with_peer = SIZES[elements][1]
-        results: dict[str, Measured] = {}
-        for name in [PEER] * with_peer + [*SOLVERS]:
-            results[name] = in_fresh_process(name, elements)
-        all_shares = itertools.zip_longest(*(r.shares for r in results.values()), fillvalue=0)
-        best = np.max(list(all_shares), axis=1)
+    for elements, (_, names) in SIZES.items():
+        with_peer = PEER in names
+        results = {name: in_fresh_process(measure, name, elements) for name in names}
+        best = np.max([result.shares for result in results.values()], axis=0)
         for name, result in results.items():
             seconds, count = np.median(result.seconds), len(result.shares)
             ratio = f"{np.median(results[PEER].seconds) / seconds:.3g}" if with_peer else ""
-            shares = np.median(result.shares), np.mean(result.shares / best[:count])
+            shares = np.median(result.shares), np.mean(result.shares / best)
             cells = [f"{elements:,}", name, f"{(result.shares > 0).sum()}/{count}"]
             cells += [*(f"{share:.2%}" for share in shares), f"{1e3 * seconds:,.1f}", ratio]
-            cells += ["" if np.isnan(result.set_up) else f"{result.set_up:.1f}"]
+            cells += [f"{result.set_up:.1f}"]
             row([*cells, f"{np.median(result.steps):.0f}", f"{result.megabytes:.0f}"])
 
 
@@ -101,7 +85,7 @@ def batches() -> None:
     def gain(problem: ij.Problem) -> jax.Array:
         return ij.solve(problem, ij.InteriorPoint(starts=1), throw=False).gain
 
-    for elements in (36, 100, 576):
+    for elements in (100, 576):
         keys = jax.random.split(jax.random.key(7000), BATCH)
         problems = jax.vmap(lambda key, n=elements: ij.paper_problem(key, n))(keys)
         rates = []
@@ -111,7 +95,11 @@ def batches() -> None:
         row((elements, *(f"{rate:.0f}" for rate in rates)))
 
 
+def main() -> None:
+    compare()
+    batches()
+
+
 if __name__ == "__main__":
     begin()
-    compare(list(SIZES))
-    batches()
+    main()
