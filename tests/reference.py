@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import isacjax as ij
-from isacjax.model.channels import LINK_AXES
 from isacjax.model.problem import LIMITS
 
 ROOT = Path(os.environ.get("ISACJAX_REFERENCE", Path(__file__).parents[2] / "shared"))
+CASE_LINKS = ("bs_irs", "bs_users", "irs_users", "irs_targets")
 CASES = ROOT / "reference" / "cases"
 needs_reference = pytest.mark.skipif(not CASES.is_dir(), reason="no reference data")
 
@@ -25,7 +25,7 @@ def case(name):
 
 
 def problem(case, **extra):
-    channels = ij.Channels(**{name: case[name] for name in LINK_AXES})
+    channels = ij.Channels(**{name: case[name] for name in CASE_LINKS})
     return ij.Problem(channels, **{name: case[name] for name in LIMITS} | extra)
 
 

@@ -17,15 +17,12 @@ from isacjax.model.links import (
     RECEIVERS,
     SIZE_LIMITS,
     check_link_shapes,
-    check_sizes,  # noqa: F401
     link_axes,
 )
 from isacjax.model.surface import Passive, Reflection, Surface
 from isacjax.numerics.complex_math import abs2, gram
 from isacjax.numerics.validation import numeric, require, to_jax, unknown_word, whole_number
 
-# To be removed, with the two imports above, once nothing imports them from here.
-LINK_AXES = dict(list(LINKS.items())[:4])
 # In users × antennas × elements: enough work for a subcarrier to be taken on its own.
 _WORTH_A_PASS = 4096
 

@@ -12,7 +12,7 @@ from isacjax.model.design import Design
 from isacjax.model.effective import EffectiveChannels
 from isacjax.model.functions import as_limits, limit_excess
 from isacjax.model.problem import RANGES, Problem, check_design
-from isacjax.model.surface import Passive, on_grid
+from isacjax.model.surface import on_grid
 from isacjax.model.worst_case import least_sinr
 from isacjax.numerics.complex_math import abs2, adjoint, gram, nonzero, over, safe_sqrt
 from isacjax.numerics.validation import in_ranges
@@ -142,26 +142,12 @@ def objective_value(problem: Problem, design: Design) -> Float[Array, ""]:
     return problem.objective(_effective(problem, design), design.beamformers)
 
 
-def constraint_values(problem: Problem, design: Design) -> Float[Array, " C"]:
-    """The entries of the problem's own `constraints`, flattened."""
-    if problem.constraints is None:
-        return jnp.zeros(0, problem.power.dtype)
-    return jnp.ravel(
-        jnp.asarray(problem.constraints(_effective(problem, design), design.beamformers))
-    )
-
-
 def has_valid_data(problem: Problem) -> Bool[Array, ""]:
     """The constructors' checks of values, for data that was traced and so escaped them."""
     passed = [jnp.isfinite(link).all() for link in problem.channels.links.values()]
     if problem.channels.eavesdroppers and problem.eavesdropper_noise is None:
         passed.append((problem.target_noise == problem.target_noise[0]).all())
     return jnp.stack([*passed, in_ranges(problem, RANGES)]).all() & problem.surface.has_valid_data()
-
-
-def nearest_on_grid(reflection: Complex[Array, "*shape"], bits: int) -> Complex[Array, "*shape"]:
-    """Each coefficient moved to the nearest exp(j2πi / 2^bits)."""
-    return on_grid(Passive(), reflection, bits)
 
 
 def _effective(problem: Problem, design: Design) -> EffectiveChannels:

@@ -19,7 +19,7 @@ def draw(seed=0, **limits):
 
 
 def with_links(problem, **changes):
-    links = {name: np.array(getattr(problem.channels, name)) for name in reference.LINK_AXES}
+    links = {name: np.array(getattr(problem.channels, name)) for name in reference.CASE_LINKS}
     changed = {name: change(links[name]) for name, change in changes.items()}
     return problem.replace(channels=ij.Channels(**links | changed))
 
@@ -101,7 +101,7 @@ def test_two_streams_that_mask_each_other_leave_no_room_for_a_margin():
     [
         {"bs_users": np.zeros_like},
         {"bs_irs": lambda link: link * (np.arange(36) > 0)[:, None]},
-        dict.fromkeys(reference.LINK_AXES, np.real),
+        dict.fromkeys(reference.CASE_LINKS, np.real),
     ],
 )
 def test_awkward_channels(change):

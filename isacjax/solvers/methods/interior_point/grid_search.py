@@ -7,14 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from isacjax.model.metrics import nearest_on_grid
-from isacjax.solvers.methods.interior_point.iteration import (
-    Candidate,
-    Run,
-    choose,
-    history_row,
-    iterate,
-)
+from isacjax.model.surface import Passive, on_grid
+from isacjax.numerics.choice import choose
+from isacjax.solvers.methods.interior_point.iteration import Candidate, Run, history_row, iterate
 from isacjax.solvers.methods.interior_point.program import Program
 from isacjax.solvers.methods.interior_point.surface import Surface, to_phasors, to_reflection
 
@@ -78,7 +73,7 @@ def search_grid(
             (first_reflection, first_x),
             choose(rounding, (rotation * smooth, continuous.point.x), (moved, best.point.x)),
         )
-        phasors = to_phasors(nearest_on_grid(reflection, bits))
+        phasors = to_phasors(on_grid(Passive(), reflection, bits))
         fixed = Surface.fixed_at(surface.channels(phasors))
         found = iterate(program, fixed, phasors[:, :0], x, _BEAM_BARRIER, _BEAM_STEPS).best
         found = found._replace(point=found.point._replace(phasors=phasors))

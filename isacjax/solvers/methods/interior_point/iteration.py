@@ -5,7 +5,7 @@ and to the link c = C(φ). Keeping c and the link's multiplier as iterates of th
 narrow curved valley that eliminating them leaves on a large surface.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from isacjax.model.streams import received_power
+from isacjax.numerics.choice import choose
 from isacjax.solvers.methods.interior_point.newton import Hessian, newton_step
 from isacjax.solvers.methods.interior_point.program import Program
 from isacjax.solvers.methods.interior_point.surface import Phasors, Surface, turned
-
-Tree = TypeVar("Tree")
 
 # A hundredth of the public tolerance, so that a change of units cannot tip a verdict.
 FEASIBLE = 1e-8
@@ -76,10 +75,6 @@ class _State(NamedTuple):
     damping: Float[Array, ""]
     near_steps: Int[Array, ""]
     finished: Bool[Array, ""]
-
-
-def choose(first: Bool[Array, ""], one: Tree, other: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
 
 
 def history_row(program: Program, c: Float[Array, " C"], found: Candidate) -> Float[Array, " 3"]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from isacjax.model.problem import Problem
+from isacjax.numerics.choice import choose, zeros_like_shapes
 from isacjax.numerics.complex_math import unit_phasor
 from isacjax.solvers.base import Outcome, Request
 from isacjax.solvers.methods.interior_point.convention import conventional_beams
@@ -22,14 +23,7 @@ from isacjax.solvers.methods.interior_point.formulation import (
     with_power_share,
 )
 from isacjax.solvers.methods.interior_point.grid_search import search_grid
-from isacjax.solvers.methods.interior_point.iteration import (
-    FEASIBLE,
-    Candidate,
-    Run,
-    Tree,
-    choose,
-    iterate,
-)
+from isacjax.solvers.methods.interior_point.iteration import FEASIBLE, Candidate, Run, iterate
 from isacjax.solvers.methods.interior_point.program import to_real
 from isacjax.solvers.methods.interior_point.starts import (
     Start,
@@ -171,7 +165,7 @@ def _best_run(
 
     # One after another: in lockstep, every start would take as long as the slowest.
     run_from = jax.jit(run_from)
-    blank = _zeros_like(jax.eval_shape(run_from, jnp.int32(0), jnp.array(False)))
+    blank = zeros_like_shapes(jax.eval_shape(run_from, jnp.int32(0), jnp.array(False)))
     nothing = jnp.int32(0), blank, jnp.full(2, -jnp.inf)
     return frame, jax.lax.while_loop(in_doubt, keep_better, nothing)[1]
 
@@ -205,7 +199,7 @@ def _run_with_users_held(
     # A loop, so that the iteration is compiled once.
     solve_stage = jax.jit(solve_stage)
     first = jnp.int32(1 + hold), to_phasors(reflection), to_real(beams)
-    stage = *first, _zeros_like(jax.eval_shape(solve_stage, *first)[3])
+    stage = *first, zeros_like_shapes(jax.eval_shape(solve_stage, *first)[3])
     return jax.lax.while_loop(lambda s: s[0] > 0, lambda s: solve_stage(*s[:3]), stage)[3]
 
 
@@ -230,9 +224,5 @@ def _best_run_in_fitting_unit(
         return count + 1, smaller, choose(usable, (frame, run), kept)
 
     first = usable_power_share(problem)
-    blank = _zeros_like(jax.eval_shape(solve_at, first))
+    blank = zeros_like_shapes(jax.eval_shape(solve_at, first))
     return jax.lax.while_loop(unfinished, another, (jnp.int32(0), first, blank))[2]
-
-
-def _zeros_like(shapes: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from isacjax.model.design import Design
 from isacjax.model.metrics import least_gain
 from isacjax.model.problem import Problem
+from isacjax.numerics.choice import choose
 from isacjax.solvers.methods.interior_point.convention import conventional_beams
 from isacjax.solvers.methods.interior_point.formulation import (
     Frame,
@@ -18,7 +19,7 @@ from isacjax.solvers.methods.interior_point.formulation import (
     objective_unit,
     with_power_share,
 )
-from isacjax.solvers.methods.interior_point.iteration import Candidate, Point, choose
+from isacjax.solvers.methods.interior_point.iteration import Candidate, Point
 from isacjax.solvers.methods.interior_point.program import Program
 from isacjax.solvers.methods.interior_point.surface import Surface, to_reflection, turned
 from isacjax.solvers.methods.scaling import Scaled, scale

@@ -16,13 +16,11 @@ from isacjax.model.problem import Problem
 from isacjax.numerics.memory import require_memory, sizes_of
 from isacjax.numerics.precision import in_float64, with_precision
 from isacjax.numerics.validation import whole_number
-from isacjax.solvers.base import Outcome, Request, Solver
+from isacjax.solvers.base import MOST_STARTS, Outcome, Request, Solver
 from isacjax.solvers.methods.interior_point.formulation import Frame, beam_count
 from isacjax.solvers.methods.interior_point.iteration import FEASIBLE, Candidate
 from isacjax.solvers.methods.interior_point.multistart import Starts, optimise
 from isacjax.solvers.methods.interior_point.sensitivity import Results, pull_back
-
-MOST_STARTS = 4096
 
 
 class InteriorPoint(Solver):

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from isacjax.model.streams import own_sinr
+from isacjax.numerics.choice import choose
 from isacjax.numerics.complex_math import abs2, nonzero, over, phasor, unit_phasor
-from isacjax.solvers.methods.interior_point.iteration import choose
 from isacjax.solvers.methods.interior_point.program import ridge_solve
 from isacjax.solvers.methods.scaling import Scaled
 

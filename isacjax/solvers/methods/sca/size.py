@@ -1,14 +1,5 @@
 """How much memory a step takes, from the sizes alone. Nothing here imports cvxpy or traces."""
 
-from isacjax.numerics.memory import MOST_MEMORY
-
-
-def within_size_limit(
-    antennas: int, users: int, targets: int, elements: int, eavesdroppers: int = 0
-) -> bool:
-    """Whether `SCA()` accepts a problem of this size."""
-    return step_memory("balanced", antennas, users, targets, elements, eavesdroppers) <= MOST_MEMORY
-
 
 def step_memory(
     surrogates: str,
