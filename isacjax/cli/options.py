@@ -15,12 +15,13 @@ import numpy as np
 
 from isacjax.model.links import AXIS_NAMES, LINKS
 from isacjax.model.problem import RANGES, Problem
+from isacjax.numerics.validation import MOST_SEED
+from isacjax.scenarios.paper import TARGET_AZIMUTH, TARGET_ELEVATION
 from isacjax.settings import table
 from isacjax.settings.decibels import decibel_key, linear, unit_of
 from isacjax.settings.table import CHANNELS, SETTINGS
 
 _FILE_ONLY = ("draw_axis", "draw")
-_MOST_SEED = 2**32 - 1
 
 
 def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
@@ -94,7 +95,10 @@ def target_angles(arguments: argparse.Namespace) -> np.ndarray | None:
     """
     if reads_files(arguments):
         return None
-    angles = arguments.azimuth_deg or [-30.0], arguments.elevation_deg or [40.0]
+    angles = (
+        arguments.azimuth_deg or [TARGET_AZIMUTH],
+        arguments.elevation_deg or [TARGET_ELEVATION],
+    )
     return np.stack(np.broadcast_arrays(*angles), axis=1)
 
 
@@ -183,10 +187,8 @@ def _decibels(name: str, text: str) -> np.ndarray:
 
 
 def _seed(text: str) -> int:
-    if not text.isdecimal() or int(text) > _MOST_SEED:
-        raise argparse.ArgumentTypeError(
-            f"expected a whole number from 0 to {_MOST_SEED}: {text!r}"
-        )
+    if not text.isdecimal() or int(text) > MOST_SEED:
+        raise argparse.ArgumentTypeError(f"expected a whole number from 0 to {MOST_SEED}: {text!r}")
     return int(text)
 
 

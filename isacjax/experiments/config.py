@@ -12,17 +12,16 @@ import numpy as np
 from isacjax.experiments import values
 from isacjax.experiments.draws import Scenario, taken_by
 from isacjax.model.links import LINKS
-from isacjax.numerics.validation import unknown_word, whole_number
+from isacjax.numerics.validation import MOST_SEED, unknown_word, whole_number
 from isacjax.settings.calls import checked_numbers, parameters
 from isacjax.settings.table import CHANNELS, KEYS, SETTINGS, Source, misplaced
-from isacjax.solvers.base import Solver
+from isacjax.solvers.base import MOST_STEPS, Solver
 from isacjax.solvers.registry import solver_named
 
 VERSION = 2
 MOST_SOLVES = 1_000_000
 # In place of a solver's name: whichever `solve` takes for each problem.
 DEFAULT = "default"
-_MOST_SEED = 2**32 - 1
 _TOP_KEYS = ("version", "seed", "draws", "solvers", "fixed", "swept", "channels", "scene")
 _CHANNEL_KEYS = ("file", *LINKS, "draw_axis")
 
@@ -91,7 +90,7 @@ def parse_config(given: Mapping[str, Any], scenario: Scenario | None = None) -> 
         draws = whole_number("draws", draws, 1, MOST_SOLVES)
     elif not channels:
         raise ValueError("draws is missing: give the number of channel draws, as in draws = 10")
-    seed = whole_number("seed", data.get("seed", 0), 0, _MOST_SEED)
+    seed = whole_number("seed", data.get("seed", 0), 0, MOST_SEED)
     methods = _methods(data.get("solvers", [DEFAULT]))
     return Config(seed, draws, methods, fixed, swept, channels, scene, scenario)
 
@@ -221,7 +220,7 @@ def _method(entry: Any) -> Method:
     if not isinstance(label, str) or not label.strip() or not label.isprintable():
         raise ValueError(f"the label of {name} must be one line of text, got {reprlib.repr(label)}")
     if max_steps is not None:
-        max_steps = whole_number(f"max_steps of {label}", max_steps, 1, 1_000_000)
+        max_steps = whole_number(f"max_steps of {label}", max_steps, 1, MOST_STEPS)
     fields = () if name == DEFAULT else dataclasses.fields(solver_named(name))
     valid = ["name", "label", "max_steps", *(field.name for field in fields)]
     _check_keys(settings, valid, f"in the solver {label!r}")

@@ -3,7 +3,7 @@
 import difflib
 import operator
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ FINITE: Range = (lambda x: abs(x) < np.inf, "finite")
 NOT_NEGATIVE: Range = (lambda x: (x >= 0) & (x < np.inf), "finite and zero or more")
 POSITIVE: Range = (lambda x: (x > 0) & (x < np.inf), "positive and finite")
 WATTS: Range = (POSITIVE[0], "positive and finite, in watts (convert dBm with isacjax.dbm)")
+MOST_SEED = 2**32 - 1
 
 
 def is_traced(tree: Any) -> bool:
@@ -128,6 +129,14 @@ def random_key(name: str, key: Any) -> Array:
         f"{name} must be one JAX key such as jax.random.key(0) (use jax.vmap for several), "
         f"got {reprlib.repr(key)}"
     )
+
+
+def known_word(what: str, word: Any, valid: Collection[str]) -> str:
+    """The word as `valid` spells it. Case, hyphens and underscores do not matter."""
+    for known in valid:
+        if known.replace("-", "") == str(word).lower().replace("-", "").replace("_", ""):
+            return known
+    raise ValueError(unknown_word(what, word, list(valid)))
 
 
 def unknown_word(what: str, word: Any, valid: list[str]) -> str:

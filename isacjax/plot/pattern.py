@@ -14,11 +14,10 @@ from isacjax.plot.common import axes, check_solution, has_surface, legend
 from isacjax.scenarios.arguments import reals
 from isacjax.scenarios.arrays import AntennaArray, line_array, require_array
 from isacjax.scenarios.bearings import Rows, array_bearings, paper_cosines
-from isacjax.scenarios.paper import paper_steering
+from isacjax.scenarios.paper import TARGET_AZIMUTH, TARGET_ELEVATION, paper_steering
 from isacjax.solvers.solution import Solution
 from isacjax.surfaces import Star
 
-_PAPER_AZIMUTH, _PAPER_ELEVATION = -30.0, 40.0
 _MOST_CUTS = 5
 _RANGE_DB = 50
 
@@ -134,9 +133,9 @@ def _paper_geometry(rows: Rows, targets_deg: np.ndarray | None) -> _Geometry:
         )
     if targets_deg is None:
         # The rows fix only sin(az)·cos(el). Use the paper's elevation if its target is there.
-        sines = cosines / np.cos(np.deg2rad(_PAPER_ELEVATION))
-        usual = np.isclose(sines, np.sin(np.deg2rad(_PAPER_AZIMUTH)), atol=1e-4).any()
-        sines, level = (sines, _PAPER_ELEVATION) if usual and max(abs(sines)) <= 1 else (cosines, 0)
+        sines = cosines / np.cos(np.deg2rad(TARGET_ELEVATION))
+        usual = np.isclose(sines, np.sin(np.deg2rad(TARGET_AZIMUTH)), atol=1e-4).any()
+        sines, level = (sines, TARGET_ELEVATION) if usual and max(abs(sines)) <= 1 else (cosines, 0)
         targets_deg = np.stack([np.rad2deg(np.arcsin(sines)), np.full(len(rows), level)], 1)
     steering = functools.partial(paper_steering, rows.shape[1])
     return _Geometry(steering, targets_deg, (0, 0), "Beampattern (the paper's steering vector)")

@@ -5,16 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from isacjax.numerics.validation import real, require, to_jax
+from isacjax.numerics.validation import FINITE, POSITIVE, Range, real, require, to_jax
 
-FINITE = (np.isfinite, "finite")
-POSITIVE = (lambda x: (x > 0) & (x < np.inf), "positive and finite")
-NOT_NEGATIVE = (lambda x: (x >= 0) & (x < np.inf), "finite and zero or more")
 POWER_GAIN = (POSITIVE[0], "a positive linear ratio (convert dB with isacjax.db)")
 
 
 def reals(
-    name: str, value: Any, shape: tuple[int, ...] | None = (), rule: tuple[Any, str] = FINITE
+    name: str, value: Any, shape: tuple[int, ...] | None = (), rule: Range = FINITE
 ) -> Float[Array, "..."]:
     """`value` as a JAX array that obeys `rule`. A shape of `None` allows any."""
     array = real(name, value)

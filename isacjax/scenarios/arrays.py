@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from isacjax.model.links import SIZE_LIMITS
-from isacjax.numerics.validation import require_type, whole_number
-from isacjax.scenarios.arguments import NOT_NEGATIVE, POSITIVE, common_shape, points, reals
+from isacjax.numerics.validation import NOT_NEGATIVE, POSITIVE, require_type, whole_number
+from isacjax.scenarios.arguments import common_shape, points, reals
 
 
 class AntennaArray(eqx.Module):

@@ -20,7 +20,7 @@ BASE_STATION = (0.0, 0.0, 2.5)
 SURFACE = (20.0, 0.0, 2.5)
 USER_CENTRE = (20.0, 70.0, 0.0)
 USER_RADIUS = 4.0
-TARGET_DISTANCE = 10.0
+TARGET_DISTANCE, TARGET_AZIMUTH, TARGET_ELEVATION = 10.0, -30.0, 40.0
 SURFACE_EXPONENT, DIRECT_EXPONENT, TARGET_EXPONENT = 2.2, 3.6, 2.0
 RICIAN_FACTOR = 10**0.3
 
@@ -31,8 +31,8 @@ def paper_problem(
     antennas: int = 4,
     users: int = 3,
     *,
-    azimuth_deg: Any = -30.0,
-    elevation_deg: Any = 40.0,
+    azimuth_deg: Any = TARGET_AZIMUTH,
+    elevation_deg: Any = TARGET_ELEVATION,
     **limits: Any,
 ) -> Problem:
     """Draw the paper's scenario. A key gives the same draw with x64 on or off.

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from isacjax.numerics.validation import is_traced, numeric, real, require, to_jax, vector
-from isacjax.scenarios.arguments import FINITE, common_shape, reals
+from isacjax.numerics.validation import FINITE, is_traced, numeric, real, require, to_jax, vector
+from isacjax.scenarios.arguments import common_shape, reals
 from isacjax.scenarios.arrays import AntennaArray, require_array
 
 _ELEVATION = (lambda x: np.abs(x) <= 90 + 1e-4, "from -90 to 90 (it is 90 minus a zenith angle)")

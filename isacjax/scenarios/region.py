@@ -14,8 +14,8 @@ from isacjax.model.problem import Problem, check_design
 from isacjax.model.streams import listener_sinr, received_power
 from isacjax.numerics.complex_math import abs2
 from isacjax.numerics.precision import feasibility_tolerance
-from isacjax.numerics.validation import is_traced, real, whole_number
-from isacjax.scenarios.arguments import NOT_NEGATIVE, POSITIVE, POWER_GAIN, reals
+from isacjax.numerics.validation import NOT_NEGATIVE, POSITIVE, is_traced, real, whole_number
+from isacjax.scenarios.arguments import POWER_GAIN, reals
 from isacjax.scenarios.arrays import AntennaArray, require_array
 from isacjax.scenarios.fading import path_amplitude
 

@@ -11,13 +11,20 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from isacjax.model.channels import Channels
-from isacjax.model.links import SIZE_LIMITS, check_sizes
+from isacjax.model.links import RECEIVERS, SIZE_LIMITS, check_sizes
 from isacjax.model.problem import Problem
 from isacjax.model.radar import Radar
 from isacjax.numerics.complex_math import safe_sqrt
-from isacjax.numerics.validation import is_traced, random_key, require_type, whole_number
+from isacjax.numerics.validation import (
+    NOT_NEGATIVE,
+    POSITIVE,
+    is_traced,
+    random_key,
+    require_type,
+    whole_number,
+)
 from isacjax.scenarios import paper
-from isacjax.scenarios.arguments import NOT_NEGATIVE, POSITIVE, POWER_GAIN, points, reals
+from isacjax.scenarios.arguments import POWER_GAIN, points, reals
 from isacjax.scenarios.arrays import AntennaArray, line_array, require_array
 from isacjax.scenarios.echo import angle_radar
 from isacjax.scenarios.propagation import Propagation
@@ -207,10 +214,10 @@ class Scene(eqx.Module):
         return Propagation(self.at_one_metre, *band, self.near_field)
 
     def _check(self) -> None:
-        receivers = {who: getattr(self, who) for who in ("users", "targets", "eavesdroppers")}
+        receivers = {who: getattr(self, who) for who in RECEIVERS}
         counts = (0 if places is None else len(places) for places in receivers.values())
         check_sizes(
-            dict(zip("KTE", counts, strict=True))
+            dict(zip(RECEIVERS.values(), counts, strict=True))
             | {"N": sum(array.size for array in self.surfaces), "L": self.base_station.size}
             | {"A": getattr(self.user_antennas, "size", 1), "F": self.subcarriers or 1}
         )

@@ -7,7 +7,7 @@ from typing import Any
 from isacjax.model.functions import DesignFunction, LeastGain
 from isacjax.model.radar import Radar
 from isacjax.model.surface import Surface
-from isacjax.numerics.validation import unknown_word
+from isacjax.numerics.validation import known_word
 from isacjax.objectives import OBJECTIVES, at_least
 from isacjax.settings.calls import call, checked_numbers, parameters
 from isacjax.settings.decibels import linear
@@ -44,10 +44,7 @@ def named(what: str, entry: Any, kinds: Mapping[str, Any]) -> tuple[str, dict[st
             f"The names are: {', '.join(kinds)}"
         )
     settings.pop("label", None)
-    for known in kinds:
-        if known.replace("-", "") == name.lower().replace("-", "").replace("_", ""):
-            return known, settings
-    raise ValueError(unknown_word(what, name, list(kinds)))
+    return known_word(what, name, kinds), settings
 
 
 def _objective(name: str, settings: dict[str, Any], radar: RadarMaker | None) -> DesignFunction:

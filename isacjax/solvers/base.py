@@ -12,7 +12,7 @@ from isacjax.model.problem import Problem
 from isacjax.solvers.solution import History, ShadowPrices
 
 Progress = Callable[[int, float, float], None]
-MOST_STARTS = 4096
+MOST_STARTS, MOST_STEPS = 4096, 1_000_000
 
 
 class Request(NamedTuple):

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from isacjax.numerics.validation import unknown_word
+from isacjax.numerics.validation import known_word, unknown_word
 from isacjax.solvers.base import Solver
 from isacjax.solvers.methods.augmented_lagrangian import AugmentedLagrangian
 from isacjax.solvers.methods.auto import Auto
@@ -28,10 +28,7 @@ SOLVERS: dict[str, tuple[type[Solver], dict[str, Any]]] = {
 
 def solver_named(name: str, **settings: Any) -> Solver:
     """The solver of that name. Case, hyphens and underscores do not matter."""
-    spellings = {known.replace("-", ""): known for known in SOLVERS}
-    known = spellings.get(str(name).lower().replace("-", "").replace("_", ""))
-    if known is None:
-        raise ValueError(unknown_word("solver", name, list(SOLVERS)))
+    known = known_word("solver", name, SOLVERS)
     kind, implied = SOLVERS[known]
     fields = [field.name for field in dataclasses.fields(kind)]
     for setting in settings.keys() - fields:

@@ -27,13 +27,12 @@ from isacjax.numerics.compiling import quick_jit
 from isacjax.numerics.derivatives import first_in_reverse_only
 from isacjax.numerics.precision import feasibility_tolerance, in_float64, with_precision
 from isacjax.numerics.validation import is_traced, random_key, require, require_type, whole_number
-from isacjax.solvers.base import Outcome, Progress, Request, Route, Solver
+from isacjax.solvers.base import MOST_STEPS, Outcome, Progress, Request, Route, Solver
 from isacjax.solvers.methods.auto import default_solver
 from isacjax.solvers.report import failure_message
 from isacjax.solvers.solution import NoFeasibleDesignError, Solution
 from isacjax.solvers.status import CODES, MESSAGES, Status
 
-_MOST_STEPS = 1_000_000
 # Stands in for a field that is put back afterwards.
 _SET_ASIDE: Any = None
 
@@ -126,7 +125,7 @@ def _checked_request(
     return Request(
         init=init,
         # 0 stands for the default of a method that is not chosen yet.
-        max_steps=0 if max_steps is None else whole_number("max_steps", max_steps, 1, _MOST_STEPS),
+        max_steps=0 if max_steps is None else whole_number("max_steps", max_steps, 1, MOST_STEPS),
         key=None if key is None else random_key("key", key),
         time_limit=time_limit,
         progress=progress,

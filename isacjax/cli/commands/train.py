@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from isacjax.model.units import dbm
-from isacjax.numerics.validation import whole_number
+from isacjax.numerics.validation import MOST_SEED, whole_number
 from isacjax.scenarios.paper import paper_problem
 
 # Each draw's power is uniform in this range, which is that of the paper's figures.
@@ -54,7 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
             f"--draws × elements × (antennas + users + 1) is {entries:,}, "
             f"past the size limit of {_MOST_ENTRIES:,}"
         )
-    seed = whole_number("--seed", arguments.seed, 0, 2**32 - 1)
+    seed = whole_number("--seed", arguments.seed, 0, MOST_SEED)
     data_key, training_key = jax.random.split(jax.random.key(seed))
     rng, groups = np.random.default_rng(seed), []
     for elements in arguments.elements:
