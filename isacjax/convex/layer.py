@@ -39,7 +39,7 @@ class Layer:
                 f"a problem of {elements:,} elements and {formulation.sizes.antennas} antennas is "
                 "past the size limit of sca_step, whose layer would take "
                 f"{subproblem.pairs / 2e7:,.0f} GB to build: differentiate "
-                "isacjax.solve(problem, isacjax.InteriorPoint()) instead"
+                "isacjax.solve(problem, isacjax.Auto()) instead"
             )
         variables = [subproblem.unknowns, subproblem.reflection]
         context: Any = CvxpyLayer(

@@ -18,6 +18,7 @@ from isacjax.numerics.validation import numeric, require
 
 # In place of a file's name, for a link that is given as an array.
 _IN_MEMORY = "the arguments"
+NO_TARGET_HINT = "If there is no target, give an objective such as the sum rate."
 # The links by their axes.
 _NAMES = {axes: name for name, axes in LINKS.items()}
 
@@ -211,7 +212,7 @@ class LinkReader:
                 "one more element, 'H,axes=NLK,direct=last'."
             )
         if any(LINKS[name][0] == "T" for name in self.lacking):
-            lines.append("If there is no target, give an objective such as the sum rate.")
+            lines.append(NO_TARGET_HINT)
         if arguments:
             lines.append("By shape alone these would fit; check them against your model:")
         elif self.lacking:

@@ -1,8 +1,8 @@
 """Run code that was written for float32 in float64.
 
-A trace of the code is replayed in double precision. Merely running
-it under `jax.enable_x64` breaks on loops over float32 constants, and on NumPy arrays
-whose float32 copies JAX has cached. Only callbacks and `jax.custom_vjp` functions stay in float32.
+A trace of the code is replayed in double precision. Merely running it under `jax.enable_x64`
+breaks on loops over float32 constants, and on NumPy arrays whose float32 copies JAX has cached.
+Only callbacks and `jax.custom_vjp` functions stay in float32.
 """
 
 from collections.abc import Callable

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from isacjax.io.link_search import ArgumentsNeededError
+from isacjax.io.link_search import NO_TARGET_HINT, ArgumentsNeededError
 from isacjax.io.problems import load_problem
 from isacjax.model.links import LINKS
 from isacjax.model.problem import Problem
@@ -22,5 +22,6 @@ def load(
         message = error.worded(spelt)
         lacking = [name for name in error.arguments if name in LINKS and name not in options]
         if "objective" not in values and any(LINKS[name][0] == "T" for name in lacking):
+            message = message.replace(f"\n{NO_TARGET_HINT}", "")
             message += f"\nOr, without a target:\n  {spelt('objective', 'sum-rate')}"
         raise ValueError(message) from None

@@ -65,9 +65,11 @@ class Solution(eqx.Module):
         violation: Its largest relative violation.
         feasible: Whether that is at most 1e-6 (1e-4 with float32 arrays).
         status: Why the solver stopped.
-        steps: How many steps it took; for `InteriorPoint`, those of the winning start.
+        steps: How many steps it took; for `InteriorPoint` and `AugmentedLagrangian`, those of
+            the winning start.
         history: The gain and violation after each of them.
-        shadow_prices: What each limit costs; `None` unless the solver is `InteriorPoint`.
+        shadow_prices: What each limit costs; NaN unless the solve converged, and `None` unless
+            `InteriorPoint` or `AugmentedLagrangian` did the work.
         solver: The solver's name.
         backend: What did the numerical work, such as `"clarabel"`, `"mosek"` or `"jax"`.
     """

@@ -55,8 +55,9 @@ def solve(
 
     Args:
         problem: One problem. For a batch, use `jax.vmap`.
-        solver: The method. By default it is `SCA()` for the paper's problem at the paper's sizes,
-            and whenever `time_limit` or `progress` is given; else `Auto()`.
+        solver: The method. By default it is `SCA()` for the paper's problem at the paper's sizes
+            outside jit, vmap and grad, and whenever `time_limit` or `progress` is given; else
+            `Auto()`.
         init: A design to start from, feasible or not.
         max_steps: The most steps to take; each solver has its own default. Running out of them
             with a feasible design is a status, not an error.

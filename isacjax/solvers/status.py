@@ -16,7 +16,7 @@ MESSAGES = {
     "interrupted": "The solve was interrupted. This is the best feasible design so far.",
     "backend_failed": (
         "The convex back end failed midway. This is the best feasible design so far; "
-        "try another backend, or InteriorPoint()."
+        "try another backend, or Auto()."
     ),
     "stalled": (
         "The design is feasible, but the method stopped short of its optimality test. "

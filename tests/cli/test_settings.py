@@ -107,6 +107,7 @@ def test_a_file_without_a_target_is_solved_for_its_rate(run):
     np.savez("a.npz", **links, power=1, min_sinr=0, user_noise=0.1)
     code, _, err = run("solve a.npz")
     assert code == 2 and "without a target:\n  --objective sum-rate" in err
+    assert "If there is no target" not in err
     code, out, _ = run(
         "solve a.npz --objective sum-rate --surface active,power=2,noise=0.05 --json"
     )

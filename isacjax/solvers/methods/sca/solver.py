@@ -37,7 +37,7 @@ class SCA(SteppingSolver):
     Once a design is feasible, every later entry of the history is, and its gain never falls. So a
     solve can be stopped at any step. `solution.steps` counts every cone program, including those
     whose result was rejected and those of other starts. `history.objective` is the gain plus the
-    regulariser ζ‖θ‖². It runs outside JAX; use `InteriorPoint` under jit, vmap or grad.
+    regulariser ζ‖θ‖². It runs outside JAX; use `Auto` under jit, vmap or grad.
 
     With `init=` it climbs from that design alone, and turns to its own starts only if that leads
     to nothing feasible.
