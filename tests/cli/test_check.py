@@ -1,5 +1,7 @@
 import re
 
+import pytest
+
 from isacjax.cli.commands import check
 from isacjax.cli.main import main
 from isacjax.surrogates import paper
@@ -30,3 +32,18 @@ def test_a_wrong_surrogate_fails_the_command(capsys, monkeypatch):
     keep(monkeypatch, "upsilon$|balanced")
     assert main(["check", "--elements", "4", "--surrogates", "paper"]) == 1
     assert "FAILED value" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--surface lossy", "cannot honour the problem's surface (Lossy)"),
+        (
+            "case.npz --irs-targets zeros --objective sum-rate --max-leakage-db inf",
+            "needs a target",
+        ),
+    ],
+)
+def test_a_system_that_the_bounds_do_not_describe_is_refused(run, flags, message):
+    code, out, err = run(f"check {flags}")
+    assert (code, out) == (2, "") and message in err

@@ -63,6 +63,11 @@ def test_no_feasible_design_exits_with_1(run):
     assert not ij.load_solution("a.npz").feasible
 
 
+def test_without_its_surface_a_problem_fails_for_its_own_reason(run):
+    code, _, err = run("solve case.npz --solver no-surface --power-dbm -60")
+    assert code == 1 and "SINR of user" in err and "unit modulus" not in err
+
+
 def test_ctrl_c_keeps_the_best_design_so_far(run, monkeypatch):
     add = stepping._Record.add
 

@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 
 from isacjax.cli.options import add_problem_arguments, problem_from
+from isacjax.model.features import FEATURES, refuse_extensions
 from isacjax.model.problem import Problem
 from isacjax.numerics.complex_math import abs2
 
 # A label, the function, its surrogate, the point and the kind of bound.
 Case = tuple[str, Callable[..., Any], Callable[..., Any], Any, Any]
 _FIGURES = ("value", "gradient", "order", "bound", "curvature")
+_OTHER_SYSTEMS = {"surface", "lack of a surface", "user_antennas", "subcarriers"}
 _SYMBOLS = {
     "user": ("f_bar", "mu", "mu_bar", "upsilon", "upsilon_bar"),
     "target": ("f", "eta", "eta_bar", "chi", "chi_bar"),
@@ -36,6 +38,10 @@ def run(arguments: argparse.Namespace) -> int:
     from isacjax.surrogates import check_surrogate
 
     problem = problem_from(arguments)
+    advice = "the bounds are for a passive surface, and one row for each receiver"
+    refuse_extensions("check", problem, FEATURES - _OTHER_SYSTEMS, advice)
+    if not problem.channels.targets:
+        raise ValueError("check needs a target, but the channels have no link to one")
     print(_line("surrogate", "kind", _FIGURES, "verdict"))
     verdicts = []
     for label, function, surrogate, point, kind in cases(problem, arguments.seed or 0):

@@ -103,7 +103,7 @@ def run(arguments: argparse.Namespace) -> int:
         # A full disk must not cost the table, nor a closed pipe the file.
         print(_as_json(solution, seconds) if arguments.json else _as_text(solution), flush=True)
     if not solution.feasible:
-        reason = failure_reason(problem, solution.design)
+        reason = failure_reason(solution.problem, solution.design)
         print(f"isacjax solve: no feasible design found: {reason}", file=sys.stderr)
     if arguments.plot is not None:
         _plot(solution, arguments.plot, options.target_angles(arguments))
