@@ -11,8 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import isacjax as ij
+from isacjax.numerics.memory import MOST_MEMORY
 from isacjax.solvers.methods.interior_point.newton import Hessian, newton_step
 from isacjax.solvers.methods.interior_point.program import Block, Curvature
+from isacjax.solvers.methods.interior_point.solver import solve_memory
 from isacjax.solvers.methods.interior_point.stream_block import StreamBlock
 from isacjax.solvers.methods.scaling import scale
 from tests import oracle, reference
@@ -178,6 +180,15 @@ def test_bad_settings_are_refused():
         ij.InteriorPoint(starts=0)
     with pytest.raises(ValueError, match="size limit"):
         ij.solve(oracle.random_problem(antennas=128, users=64), SOLVER)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "accepted"),
+    [((64, 68, 34, 1), False), ((3300, 56, 28, 1), False), ((256, 64, 16, 2), True)],
+)
+def test_the_size_limit_counts_the_system_that_is_factorised(sizes, accepted):
+    # The first two take about 3 GB.
+    assert (solve_memory(oracle.random_problem(0, *sizes), 4) <= MOST_MEMORY) == accepted
 
 
 @reference.needs_reference

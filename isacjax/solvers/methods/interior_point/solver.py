@@ -73,7 +73,7 @@ def _check_size(problem: Problem, starts: Starts, gradient: bool) -> None:
 
 
 def solve_memory(problem: Problem, starts: int, gradient: bool = False) -> float:
-    """Bytes at the peak, for a dense Newton system. The factors are from XLA's plan of buffers."""
+    """Bytes at the peak, for a dense Newton system. The factors are measured."""
     channels, beams = problem.channels, beam_count(problem)
     antennas, users, targets, elements, *_ = sizes_of(channels).values()
     rows = users + targets + channels.eavesdroppers
@@ -81,6 +81,8 @@ def solve_memory(problem: Problem, starts: int, gradient: bool = False) -> float
     limits += 0 if problem.antenna_power is None else antennas
     unknowns = 2 * antennas * (rows + beams)
     numbers = unknowns * (2.5 * unknowns + 3 * limits) + 10 * (rows * antennas + 3) * elements
+    # The system that is factorised. Its constant parts are copied while it is compiled.
+    numbers += 6 * (min(2 * antennas * rows, elements) + 2 * antennas * beams) ** 2
     numbers += 6 * starts * (targets + antennas * beams)
     if gradient:
         numbers += 4 * (unknowns + 2 * antennas * rows + limits) ** 2
