@@ -7,7 +7,7 @@ from isacjax.scenarios import Scene, line_array, planar_array
 
 
 def main(quick: bool = False):
-    side = 4 if quick else 10
+    side = 6 if quick else 10
     surface = planar_array(side, side, position=(0, 0, 2.5))
     scene = Scene(
         base_station=line_array(4, position=(12, 16, 2.5), azimuth_deg=-90),

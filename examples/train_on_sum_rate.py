@@ -29,8 +29,10 @@ def draw(key):
 
 
 def features(problem):
-    links = problem.channels.bs_irs, problem.channels.bs_users, problem.channels.irs_users
-    scaled = jnp.concatenate([link.ravel() / jnp.abs(link).mean() for link in links])
+    """For each user and element: the path by way of it, against the user's direct path."""
+    links = problem.channels
+    overlaps = links.irs_users * (links.bs_users.conj() @ links.bs_irs.T)
+    scaled = overlaps.ravel() / jnp.abs(overlaps).mean()
     return jnp.concatenate([scaled.real, scaled.imag])
 
 
