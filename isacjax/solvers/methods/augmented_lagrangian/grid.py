@@ -44,7 +44,7 @@ class _Search(NamedTuple):
 def search_grid(problem: Problem, start: Start, tolerance: Any, run: Run) -> Run:
     """Like `descend`, but each step is a whole descent, with some or all of the elements fixed."""
     surface, bits, elements = problem.surface, problem.phase_bits, problem.channels.elements
-    assert bits is not None
+    assert bits is not None and start.movable is not None
     spacing, max_steps = 2 * np.pi / 2**bits, len(run.history)
     # With one bit, both neighbours are the same level.
     untried = jnp.broadcast_to(np.array([[False], [bits == 1]]), (2, elements))
@@ -74,7 +74,7 @@ def search_grid(problem: Problem, start: Start, tolerance: Any, run: Run) -> Run
 
         # The chart's anchor keeps the old channels, so the beams follow the change.
         visit = begin.visit._replace(point=begin.visit.point._replace(reflection=reflection))
-        begin = begin._replace(visit=visit, movable=movable)
+        begin = begin._replace(visit=visit, movable=movable * start.movable)
         found = descend(
             problem, begin, jnp.maximum(tolerance, 1e-5), blank_run(begin, _ROUNDS)
         ).best

@@ -33,6 +33,12 @@ class Memory(NamedTuple):
         square = jnp.zeros((_PAIRS, _PAIRS))
         return cls(pairs, pairs, jnp.zeros(_PAIRS), square, jnp.int32(0), jnp.ones(()))
 
+    def forgotten(self, condition: Bool[Array, ""]) -> "Memory":
+        """Empty if the condition holds: with no inverse, the pairs count for nothing."""
+        return self._replace(
+            inverse=jnp.where(condition, 0, self.inverse), scale=jnp.where(condition, 1, self.scale)
+        )
+
 
 class Minimum(NamedTuple):
     """Where the search ended.

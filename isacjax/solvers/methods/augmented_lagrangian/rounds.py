@@ -87,6 +87,7 @@ class _State(NamedTuple):
     penalty: Float[Array, ""]
     residual: Float[Array, ""]
     memory: lbfgs.Memory
+    idle: Bool[Array, ""]
     round: Int[Array, ""]
     done: Bool[Array, ""]
 
@@ -154,19 +155,22 @@ def descend(problem: Problem, start: Start, tolerance: Any, run: Run) -> Run:
         slow = ~settled & (residual > state.residual / 2) & (balance < _PRICES_LAG)
         eager = (balance > _DESIGN_LAGS) & ~still & (state.penalty > _LEAST_PENALTY)
         growth = jnp.where(index <= 1, 1, jnp.where(slow, 2, jnp.where(eager, 0.6, 1)))
-        hopeless = (state.penalty > _MOST_PENALTY) | ~jnp.isfinite(violation)
+        # At a kink no step succeeds. The memory gets one fresh try.
+        idle = (index > 1) & settled & (found.fall < 1e-3 * tolerance)
+        hopeless = (state.penalty > _MOST_PENALTY) | ~jnp.isfinite(violation) | (idle & state.idle)
         return _State(
             run=Run(_better(run.best, candidate, index == 0), steps, history),
             visit=_next_anchor(problem, found.extras, anchor.prices, index == 0),
             penalty=growth * state.penalty,
             residual=jnp.where(index == 0, 1, residual),
-            memory=found.memory,
+            memory=found.memory.forgotten(idle),
+            idle=idle,
             round=index + 1,
             done=converged | hopeless | (steps >= max_steps),
         )
 
     memory, no = lbfgs.Memory.empty(size), jnp.array(False)
-    first = _State(run, start.visit, start.penalty, jnp.ones(()), memory, jnp.int32(0), no)
+    first = _State(run, start.visit, start.penalty, jnp.ones(()), memory, no, jnp.int32(0), no)
     return jax.lax.while_loop(lambda state: ~state.done, one_round, first).run
 
 

@@ -12,13 +12,13 @@ from jaxtyping import PRNGKeyArray
 
 from isacjax.model.design import Design
 from isacjax.model.features import FEATURES
-from isacjax.model.metrics import has_valid_data
+from isacjax.model.metrics import violation
 from isacjax.model.problem import Problem
-from isacjax.numerics.precision import in_float64, with_precision
+from isacjax.numerics.precision import feasibility_tolerance, in_float64, with_precision
 from isacjax.numerics.validation import real, require, whole_number
 from isacjax.solvers.base import MOST_STARTS, Outcome, Request, Solver
 from isacjax.solvers.methods.augmented_lagrangian.multistart import Settings, optimise
-from isacjax.solvers.methods.augmented_lagrangian.results import outcome_of
+from isacjax.solvers.methods.augmented_lagrangian.results import design_of, outcome_of
 from isacjax.solvers.methods.augmented_lagrangian.rounds import Candidate
 from isacjax.solvers.methods.augmented_lagrangian.sensitivity import pull_back
 
@@ -113,7 +113,8 @@ def _backward(_settings: Settings, _steps: int, saved: Any, cotangent: Any) -> A
     @in_float64
     def run(problem: Problem, best: Candidate, *cotangents: Any) -> Any:
         gradient = pull_back(problem, best, *cotangents)
-        trusted = best.feasible & has_valid_data(problem)
+        design = design_of(problem, best.visit.point, best.visit.effective)
+        trusted = violation(problem, design) <= feasibility_tolerance(dtype)
         return with_precision(jax.tree.map(lambda g: jnp.where(trusted, g, 0), gradient), dtype)
 
     wanted = cotangent.design, cotangent.gain_tangent, cotangent.objective_tangent
