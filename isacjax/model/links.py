@@ -29,7 +29,7 @@ SIZE_LIMITS = {"N": 2**20, "L": 256, "K": 256, "T": 4096, "E": 4096, "A": 64, "F
 # The complex entries of all cascaded channels, which some solvers hold: 2 GiB at this limit.
 MAX_CASCADE_ENTRIES = 2**27
 # Those of the beams, or of what all receivers hear of them. Solvers hold some dozens of copies.
-MAX_BEAM_ENTRIES = 2**22
+MAX_BEAM_ENTRIES = 2_500_000
 
 Shapes = Mapping[str, tuple[int, ...]]
 

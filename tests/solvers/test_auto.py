@@ -18,6 +18,7 @@ RATE = {"objective": ij.objectives.sum_rate(), "min_sinr": 0, "max_leakage": np.
         ({"elements": 100, "antennas": 8, "users": 6}, ij.SCA, ij.InteriorPoint),
         ({"elements": 10_000, "antennas": 4, "users": 3}, ij.Auto, ij.InteriorPoint),
         ({"elements": 100, "antennas": 16, "users": 8}, ij.Auto, ij.AugmentedLagrangian),
+        ({"elements": 450_000, "antennas": 8, "users": 6}, ij.Auto, ij.AugmentedLagrangian),
         ({"phase_bits": 2}, ij.Auto, ij.InteriorPoint),
         ({"surface": ij.surfaces.Lossy()}, ij.Auto, ij.AugmentedLagrangian),
         (RATE, ij.Auto, ij.AugmentedLagrangian),

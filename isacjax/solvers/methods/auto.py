@@ -8,15 +8,18 @@ from jaxtyping import PRNGKeyArray
 from isacjax.model.features import FEATURES, used_extensions
 from isacjax.model.goals import radar_beams
 from isacjax.model.problem import Problem
+from isacjax.numerics.memory import MOST_MEMORY
 from isacjax.solvers.base import Planner, Route, Solver
 from isacjax.solvers.methods.augmented_lagrangian import AugmentedLagrangian
 from isacjax.solvers.methods.interior_point import InteriorPoint
+from isacjax.solvers.methods.interior_point.solver import solve_memory
 from isacjax.solvers.methods.sca import SCA
 
 # In antennas × (receivers + beams), which is half the order of a dense Newton system.
 _MOST_FOR_NEWTON, _MOST_FOR_RESCUE, _MOST_FOR_SCA = 128, 200, 200
 # In receivers × antennas × elements. Past it, SCA takes over ten seconds.
 _LARGEST_CASCADE_FOR_SCA = 32_768
+_NEWTON_STARTS = 32
 # The least and most starts, up to so many operations in a gradient.
 _STARTS = {100_000: (6, 24), 1_000_000: (4, 8), math.inf: (2, 3)}
 
@@ -36,7 +39,8 @@ class Auto(Planner):
 
     def route(self, problem: Problem, key: PRNGKeyArray | None) -> Route:
         order, taken = _order(problem), not used_extensions(problem, InteriorPoint.extensions)
-        newton = Route(problem, InteriorPoint(4, most_starts=32), "Auto(InteriorPoint)")
+        taken = taken and solve_memory(problem, _NEWTON_STARTS, gradient=True) <= MOST_MEMORY
+        newton = Route(problem, InteriorPoint(4, most_starts=_NEWTON_STARTS), "Auto(InteriorPoint)")
         if taken and order <= _MOST_FOR_NEWTON and problem.objective is None:
             return newton
         rescue = newton if taken and order <= _MOST_FOR_RESCUE else None

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -165,3 +166,13 @@ def test_own_functions_and_channel_errors_are_honoured_in_any_units():
         powers.append(-float(found.objective))
     assert powers[0] < 0.1
     assert powers[1] == pytest.approx(powers[0], rel=1e-3)
+
+
+def test_a_slope_that_leads_nowhere_is_not_called_converged():
+    def misleading(effective, beams):
+        heard = (abs(effective.targets @ beams) ** 2).sum()
+        return 2 * jax.lax.stop_gradient(heard) - heard
+
+    found = ij.solve(systems.problem(objective=misleading, **FREE), ij.AugmentedLagrangian(1))
+    assert found.status == "stalled"
+    assert found.steps < 10
