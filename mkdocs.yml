@@ -37,7 +37,6 @@ nav:
       - From Sionna and DeepMIMO: sionna-and-deepmimo.md
   - Solve it:
       - Solvers: solvers.md
-      - Statuses: statuses.md
       - Gradients and learning: gradients-and-learning.md
   - Run a study:
       - The command line: command-line.md
