@@ -1,5 +1,7 @@
 """Say so, by name, when a derivative is asked for that a solve does not have."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
@@ -13,6 +15,17 @@ Tree = TypeVar("Tree")
 def first_in_reverse_only(arguments: Tree) -> Tree:
     """The arguments, unchanged. Forward mode or a second derivative through them raises."""
     return jax.tree.map(lambda leaf: _once(leaf) if eqx.is_inexact_array(leaf) else leaf, arguments)
+
+
+@contextlib.contextmanager
+def naming_forward_mode() -> Iterator[None]:
+    """Under jit, `jax.jacfwd` meets JAX's own refusal before ours."""
+    try:
+        yield
+    except TypeError as error:
+        if "forward-mode autodiff" in str(error):
+            _refuse()
+        raise
 
 
 def _refuse(*_: Any, **__: Any) -> NoReturn:

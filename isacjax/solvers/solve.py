@@ -24,7 +24,7 @@ from isacjax.model.problem import (
 )
 from isacjax.numerics.blas import one_blas_thread
 from isacjax.numerics.compiling import quick_jit
-from isacjax.numerics.derivatives import first_in_reverse_only
+from isacjax.numerics.derivatives import first_in_reverse_only, naming_forward_mode
 from isacjax.numerics.precision import feasibility_tolerance, in_float64, with_precision
 from isacjax.numerics.validation import is_traced, random_key, require, require_type, whole_number
 from isacjax.solvers.base import MOST_STEPS, Outcome, Progress, Request, Route, Solver
@@ -182,7 +182,8 @@ def _run_compiled(problem: Problem, solver: Solver, request: Request, name: str)
     arguments = with_closures_opened(problem), request.init, request.key
     settings = solver, request.max_steps, name
     if _is_transformed(arguments):
-        return _run_nested(*first_in_reverse_only(arguments), *settings)
+        with naming_forward_mode():
+            return _run_nested(*first_in_reverse_only(arguments), *settings)
     return jax.block_until_ready(_run_outermost()(*arguments, *settings))
 
 

@@ -69,7 +69,9 @@ def test_an_unfinished_solve_in_float32_gives_an_estimate():
 
 
 @pytest.mark.parametrize("solver", [SOLVER, ij.InteriorPoint(starts=1)])
-@pytest.mark.parametrize("transform", [jax.hessian, jax.jacfwd, lambda f: jax.grad(jax.grad(f))])
+@pytest.mark.parametrize(
+    "transform", [jax.hessian, lambda f: jax.jit(jax.jacfwd(f)), lambda f: jax.grad(jax.grad(f))]
+)
 def test_derivatives_that_solve_lacks_say_so(solver, transform):
     def gain(power):
         return ij.solve(systems.problem(power=power), solver).gain

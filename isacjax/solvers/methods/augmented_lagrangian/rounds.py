@@ -120,10 +120,10 @@ def descend(problem: Problem, start: Start, tolerance: Any, run: Run) -> Run:
         index, run = state.round, state.run
         steps = run.steps + (index > 0)
         anchor = with_fresh_units(problem, state.visit, index == 0)
-        # A short solve should still give a design that can be used.
-        hurried = (steps >= max_steps - 1) & (index > 0) & ~run.best.feasible
+        # Iterates approach a limit from either side, so the last two aim well inside it.
+        hurried = (steps >= max_steps - 1) & (index > 0) & (state.residual > tolerance)
         penalty = jnp.where(hurried, 8, 1) * state.penalty
-        aim = jnp.where(hurried, jnp.clip(state.residual, 1e-3, 0.1), tolerance)
+        aim = jnp.where(hurried, jnp.clip(state.residual, 10 * tolerance, 0.1), tolerance)
         chart = chart_around(problem, anchor, penalty, start.movable)
 
         def value_of(step: Array, probes: Probes) -> tuple[Array, Any]:
