@@ -13,7 +13,7 @@ import numpy as np
 import isacjax as ij
 from benchmarks.common import begin, draws, heading, row
 
-DRAWS, SIZES = 100, (100, 49)
+DRAWS, SIZES = 50, (100, 49)
 Network = Callable[[ij.Problem], ij.Design]
 
 

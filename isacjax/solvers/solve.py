@@ -76,7 +76,8 @@ def solve(
     request = _checked_request(problem, init, max_steps, key, time_limit, progress)
     traced = _is_transformed((problem, request.init, request.key))
     if solver is None:
-        solver = default_solver(problem, time_limit is not None or progress is not None, traced)
+        stepping = time_limit is not None or progress is not None
+        solver = default_solver(problem, stepping, traced, max_steps)
     require_type("solver", solver, Solver, "a solver such as isacjax.Auto()")
     _check_fit(problem, solver, request, traced)
     _warn_of_other_noise(problem)

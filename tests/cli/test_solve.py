@@ -33,6 +33,11 @@ def test_it_prints_and_saves_a_feasible_design(run, solver):
     assert restarted["gain"] >= 0.9999 * gain
 
 
+def test_starts_reach_the_method_that_the_default_takes(run):
+    report = strict(run("solve case.npz --phase-bits 3 --starts 1 --json")[1])
+    assert (report["solver"], report["feasible"]) == ("InteriorPoint", True)
+
+
 def test_the_scenario_and_limits_in_decibels(run):
     code, out, _ = run(
         "solve --elements 8 --antennas 3 --users 2 --azimuth-deg -30,20 --seed 5 --power-dbm 50 "

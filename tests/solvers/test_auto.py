@@ -31,6 +31,11 @@ def test_the_default_and_autos_method_suit_the_problem(sizes, default, method):
     assert type(ij.Auto().route(problem, None).method) is method
 
 
+def test_a_solve_that_is_cut_short_goes_to_a_solver_that_can_stop_early():
+    problem = oracle.random_problem(elements=10_000)
+    assert type(default_solver(problem, max_steps=3)) is ij.SCA
+
+
 def test_the_default_can_be_traced_and_says_what_ran():
     shapes = jax.eval_shape(lambda problem: ij.solve(problem, throw=False), systems.problem())
     assert shapes.solver == "Auto(InteriorPoint)"

@@ -139,7 +139,9 @@ def _solver(arguments: argparse.Namespace, problem: Problem) -> Solver:
     if arguments.solver is None:
         # Only the solver that steps has a time limit or a back end.
         stepping = options.given(arguments, ("time_limit", "backend"))
-        plain = default_solver(problem, bool(stepping))
+        plain = default_solver(problem, bool(stepping), max_steps=arguments.max_steps)
+        if "starts" in settings:  # Auto has no such setting, but its method has.
+            plain = plain.route(problem, None).method
         why = f"for {options.flag(min(stepping))}" if stepping else "the default of --solver"
         name = f"{type(plain).__name__} ({why})"
     else:

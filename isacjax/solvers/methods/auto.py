@@ -8,12 +8,13 @@ from jaxtyping import PRNGKeyArray
 from isacjax.model.features import FEATURES, used_extensions
 from isacjax.model.goals import radar_beams
 from isacjax.model.problem import Problem
-from isacjax.numerics.memory import MOST_MEMORY
+from isacjax.numerics.memory import MOST_MEMORY, sizes_of
 from isacjax.solvers.base import Planner, Route, Solver
 from isacjax.solvers.methods.augmented_lagrangian import AugmentedLagrangian
 from isacjax.solvers.methods.interior_point import InteriorPoint
 from isacjax.solvers.methods.interior_point.solver import solve_memory
 from isacjax.solvers.methods.sca import SCA
+from isacjax.solvers.methods.sca.size import step_memory
 
 # In antennas × (receivers + beams), which is half the order of a dense Newton system.
 _MOST_FOR_NEWTON, _MOST_FOR_RESCUE, _MOST_FOR_SCA = 128, 200, 200
@@ -47,18 +48,23 @@ class Auto(Planner):
         return Route(problem, _general(problem), "Auto(AugmentedLagrangian)", fallback=rescue)
 
 
-def default_solver(problem: Problem, stepping: bool = False, traced: bool = False) -> Solver:
+def default_solver(
+    problem: Problem, stepping: bool = False, traced: bool = False, max_steps: int | None = None
+) -> Solver:
     """What `solve` takes when no solver is named: `SCA` for the paper's problem at its sizes.
 
     Args:
         problem: One problem.
         stepping: Whether a time limit or a report of progress is wanted, which only SCA gives.
         traced: Whether the solve is under jit, vmap or grad.
+        max_steps: As given. Cut short, SCA has a feasible design where Newton steps have none.
     """
-    channels = problem.channels
+    channels, order = problem.channels, _order(problem)
     cascade = (channels.users + channels.targets) * channels.antennas * channels.elements
-    quick = _order(problem) <= _MOST_FOR_SCA and cascade <= _LARGEST_CASCADE_FOR_SCA
-    return SCA() if stepping or (quick and not traced and not used_extensions(problem)) else Auto()
+    suits = order <= _MOST_FOR_SCA and cascade <= _LARGEST_CASCADE_FOR_SCA
+    if max_steps is not None and order <= _MOST_FOR_NEWTON:
+        suits = step_memory("balanced", **sizes_of(channels)) <= MOST_MEMORY
+    return SCA() if stepping or (suits and not traced and not used_extensions(problem)) else Auto()
 
 
 def _general(problem: Problem) -> AugmentedLagrangian:
