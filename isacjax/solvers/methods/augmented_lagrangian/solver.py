@@ -22,8 +22,8 @@ from isacjax.solvers.methods.augmented_lagrangian.results import design_of, outc
 from isacjax.solvers.methods.augmented_lagrangian.rounds import Candidate
 from isacjax.solvers.methods.augmented_lagrangian.sensitivity import pull_back
 
-# From this many subcarriers × antennas × streams, the sixth digit is not worth its time.
-_LARGE = 128
+# By subcarriers × antennas × streams: in a large problem, the last digits take most of the time.
+_TOLERANCES = {128: 1e-6, 512: 1e-5, math.inf: 1e-4}
 
 
 class AugmentedLagrangian(Solver):
@@ -42,7 +42,7 @@ class AugmentedLagrangian(Solver):
         most_starts: Run further starts, up to this many in all, until several agree on the best
             design. By default there are none.
         tolerance: The share of the objective that a step must gain for the solve to go on. It is
-            1e-6 by default, and 1e-5 from 128 subcarriers × antennas × streams.
+            1e-6 by default, 1e-5 from 128 subcarriers × antennas × streams, and 1e-4 from 512.
     """
 
     starts: int = eqx.field(static=True)
@@ -70,7 +70,7 @@ class AugmentedLagrangian(Solver):
 
     def run(self, problem: Problem, request: Request) -> Outcome:
         size = math.prod(problem.beam_shape[:-1]) * problem.channels.users * problem.streams
-        tolerance = self.tolerance or (1e-6 if size < _LARGE else 1e-5)
+        tolerance = self.tolerance or next(t for limit, t in _TOLERANCES.items() if size < limit)
         most = self.most_starts or self.starts
         settings = Settings(self.starts, most, tolerance, self.holds_surface)
         return _solve(settings, request.max_steps, problem, request.init, request.key)
