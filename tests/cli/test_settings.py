@@ -73,7 +73,8 @@ def test_every_link_and_declared_axis_has_a_flag(tmp_path):
         ("--surface lossy,offset=1,offset=2", "offset is given twice"),
         ("--surface lossy,name=1", "name is given twice"),
         ("--surface lossy --time-limit 1", "SCA (for --time-limit) cannot honour"),
-        ("--surface lossy --starts 2", "--starts: not for Auto (the default of --solver)"),
+        ("--surface lossy --solver auto --starts 2", "--starts: not for --solver auto"),
+        ("--starts 2", "--starts: not for SCA (the default of --solver)"),
         ("--subcarriers 4", "--subcarriers: only for channels from a file"),
         ("--surface lossy --solver sca", "surface (Lossy): use --solver auto"),
     ],
@@ -123,6 +124,8 @@ def test_a_file_without_a_target_is_solved_for_its_rate(run):
     [
         ("", ij.SCA()),
         ("--phase-bits 2", ij.Auto()),
+        ("--phase-bits 2 --starts 3", ij.InteriorPoint(starts=3)),
+        ("--surface lossy --starts 2", ij.AugmentedLagrangian(starts=2)),
         ("--antennas 16 --users 8", ij.Auto()),
         ("--antennas 16 --users 8 --time-limit 5", ij.SCA()),
         ("--antennas 16 --users 8 --backend clarabel", ij.SCA(backend="clarabel")),
